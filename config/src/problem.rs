@@ -1,0 +1,131 @@
+//! What is wrong with a configuration, and where.
+
+use std::cell::RefCell;
+use std::fmt;
+use std::path::{Path, PathBuf};
+
+/// An error or a warning about one key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Problem {
+    /// The key as TOML writes it, or empty when the whole file is at fault.
+    pub key: String,
+    /// What is wrong and what to do, on one line. It never quotes a password.
+    pub cause: String,
+}
+
+impl Problem {
+    /// A problem with the key that has these parts, such as `["sites", "clinic", "url"]`.
+    pub fn at(parts: &[&str], cause: impl Into<String>) -> Self {
+        let key = parts.iter().fold(String::new(), |key, part| child_key(&key, part));
+        Self { key, cause: cause.into() }
+    }
+}
+
+impl fmt::Display for Problem {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if !self.key.is_empty() {
+            write!(out, "{}: ", self.key)?;
+        }
+        out.write_str(&self.cause)
+    }
+}
+
+/// Every error of one file. Displays as one `file: key: cause` line for each.
+#[derive(Clone, Debug)]
+pub struct ConfigErrors {
+    path: PathBuf,
+    errors: Vec<Problem>,
+    warnings: Vec<Problem>,
+}
+
+impl ConfigErrors {
+    pub(crate) fn whole_file(path: &Path, cause: String) -> Self {
+        Self { path: path.to_owned(), errors: vec![Problem::at(&[], cause)], warnings: Vec::new() }
+    }
+
+    pub fn iter(&self) -> std::slice::Iter<'_, Problem> {
+        self.errors.iter()
+    }
+
+    /// The warnings found alongside the errors.
+    pub fn warnings(&self) -> &[Problem] {
+        &self.warnings
+    }
+}
+
+impl fmt::Display for ConfigErrors {
+    fn fmt(&self, out: &mut fmt::Formatter<'_>) -> fmt::Result {
+        for (index, problem) in self.iter().enumerate() {
+            let separator = if index == 0 { "" } else { "\n" };
+            write!(out, "{separator}{}: {problem}", self.path.display())?;
+        }
+        Ok(())
+    }
+}
+
+impl std::error::Error for ConfigErrors {}
+
+/// Collects problems while a file is read. A reader that reports an error carries on with a
+/// stand-in value, which nobody sees because [`Report::conclude`] then fails.
+#[derive(Default)]
+pub(crate) struct Report {
+    errors: RefCell<Vec<Problem>>,
+    warnings: RefCell<Vec<Problem>>,
+}
+
+impl Report {
+    pub fn error(&self, problem: Problem) {
+        self.errors.borrow_mut().push(problem);
+    }
+
+    pub fn warn(&self, problem: Problem) {
+        self.warnings.borrow_mut().push(problem);
+    }
+
+    /// The warnings, if there was no error.
+    pub fn conclude(&self, path: &Path) -> Result<Vec<Problem>, ConfigErrors> {
+        let (errors, warnings) = (self.errors.take(), self.warnings.take());
+        if errors.is_empty() {
+            Ok(warnings)
+        } else {
+            Err(ConfigErrors { path: path.to_owned(), errors, warnings })
+        }
+    }
+}
+
+/// Appends one part to a dotted key, quoted if TOML would need that.
+pub(crate) fn child_key(parent: &str, part: &str) -> String {
+    let bare = |byte: u8| byte.is_ascii_alphanumeric() || byte == b'_' || byte == b'-';
+    let dot = if parent.is_empty() { "" } else { "." };
+    if !part.is_empty() && part.bytes().all(bare) {
+        format!("{parent}{dot}{part}")
+    } else {
+        format!("{parent}{dot}{part:?}")
+    }
+}
+
+/// The candidate that takes the fewest edits to reach, ignoring case.
+pub fn nearest<'a>(word: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+    // The word may come from a client, and the distance takes quadratic time.
+    let word = word.chars().take(64).collect::<String>().to_lowercase();
+    candidates.into_iter().min_by_key(|candidate| {
+        let candidate = candidate.to_lowercase();
+        let related = candidate.contains(&word) || word.contains(&candidate);
+        let distance = strsim::osa_distance(&word, &candidate);
+        // `timeout` is nearer to `lock_timeout` than to any word of its own length.
+        if related && word.len().min(candidate.len()) > 3 { distance.min(2) } else { distance }
+    })
+}
+
+/// Says that a name is not one of its kind, and names the nearest that is.
+pub(crate) fn unknown<'a>(
+    kind: &str,
+    word: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> String {
+    let shown: String = word.chars().take(64).collect();
+    match nearest(word, candidates) {
+        Some(near) => format!("unknown {kind} {shown:?}; the nearest is {near:?}"),
+        None => format!("unknown {kind} {shown:?}; none is declared"),
+    }
+}
