@@ -15,8 +15,9 @@ pub struct Role {
     pub reserve: usize,
     /// Every role that it inherits, directly or not.
     pub inherits: Vec<RoleId>,
-    /// Its own and the inherited ones.
+    /// Its own entries, then the inherited ones.
     rights: NameMap<Methods>,
+    own_entries: usize,
     on_everything: Methods,
 }
 
@@ -29,6 +30,11 @@ impl Role {
     /// Its entries, with the inherited ones.
     pub fn entries(&self) -> impl Iterator<Item = (&Pattern, Methods)> {
         self.rights.iter().map(|(pattern, methods)| (pattern, *methods))
+    }
+
+    /// The entries that the file gives under this role itself.
+    pub fn own_entries(&self) -> impl Iterator<Item = (&Pattern, Methods)> {
+        self.entries().take(self.own_entries)
     }
 
     /// Whether it has `all` on `*`, itself or by inheritance.
@@ -84,13 +90,16 @@ pub(crate) fn read(section: Section, sites: &[SiteConfig]) -> Vec<Role> {
         order::unrelated(names.len())
     });
     let roles = names.into_iter().zip(families).enumerate().map(|(index, (name, family))| {
-        let rights: Vec<_> = family.iter().flat_map(|role| declared[role].rights.clone()).collect();
+        let ancestors = || family.iter().filter(|&role| role != index);
+        let lineage = [index].into_iter().chain(ancestors());
+        let rights: Vec<_> = lineage.flat_map(|role| declared[role].rights.clone()).collect();
         let on_everything = rights.iter().filter(|(pattern, _)| pattern.is_everything());
         Role {
             name,
             priority: declared[index].priority,
             reserve: declared[index].reserve,
-            inherits: family.iter().filter(|&role| role != index).map(RoleId::from_index).collect(),
+            inherits: ancestors().map(RoleId::from_index).collect(),
+            own_entries: declared[index].rights.len(),
             on_everything: on_everything.map(|(_, methods)| *methods).collect(),
             rights: NameMap::new(rights),
         }
