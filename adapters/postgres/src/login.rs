@@ -1,0 +1,188 @@
+//! Logs a data connection in, and cancels its statements.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::BytesMut;
+use postgres_protocol::authentication::md5_hash;
+use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
+use postgres_protocol::message::frontend;
+use tiergate_adapters::frame::{self, Reader, backend};
+use tiergate_adapters::{Backend, Connection, SqlError, Stream};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::endpoint::{Address, Endpoint, Failure, PINNED};
+
+const LARGEST_MESSAGE: usize = 64 * 1024;
+const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
+
+const AUTHENTICATED: i32 = 0;
+const CLEARTEXT_PASSWORD: i32 = 3;
+const MD5_PASSWORD: i32 = 5;
+const SASL: i32 = 10;
+const SASL_CONTINUE: i32 = 11;
+const SASL_FINAL: i32 = 12;
+
+pub async fn connect(endpoint: &Endpoint) -> Result<Connection, SqlError> {
+    let work = async {
+        let (stream, address) = endpoint.open().await?;
+        let mut login = Login { endpoint, stream, out: BytesMut::new() };
+        login.start().await?;
+        login.authenticate().await?;
+        let (process, secret) = login.wait_until_ready().await?;
+        let backend = Arc::new(Process { address, process, secret });
+        Ok(Connection { stream: login.stream, backend })
+    };
+    endpoint.bounded(endpoint.connect_timeout(), work).await
+}
+
+struct Login<'a> {
+    endpoint: &'a Endpoint,
+    stream: Box<dyn Stream>,
+    out: BytesMut,
+}
+
+impl<'a> Login<'a> {
+    async fn start(&mut self) -> io::Result<()> {
+        let config = &self.endpoint.config;
+        // The server applies plain parameters after `options`, so the pinned ones win.
+        let parameters = [("user", self.endpoint.user.as_str())]
+            .into_iter()
+            .chain(config.get_dbname().map(|name| ("database", name)))
+            .chain(config.get_options().map(|options| ("options", options)))
+            .chain(PINNED);
+        frontend::startup_message(parameters, &mut self.out)?;
+        self.send().await
+    }
+
+    async fn authenticate(&mut self) -> Result<(), Failure> {
+        let (request, data) = self.receive_request().await?;
+        match request {
+            AUTHENTICATED => return Ok(()),
+            CLEARTEXT_PASSWORD => {
+                frontend::password_message(self.password()?, &mut self.out)?;
+                self.send().await?;
+            }
+            MD5_PASSWORD => {
+                let user = self.endpoint.user.as_bytes();
+                let hash = md5_hash(user, self.password()?, data.as_slice().try_into()?);
+                frontend::password_message(hash.as_bytes(), &mut self.out)?;
+                self.send().await?;
+            }
+            SASL if data.split(|&byte| byte == 0).any(|name| name == SCRAM_SHA_256.as_bytes()) => {
+                self.scram().await?;
+            }
+            _ => return Err("it asks for a login method other than a password".into()),
+        }
+        self.expect(AUTHENTICATED).await.map(drop)
+    }
+
+    async fn scram(&mut self) -> Result<(), Failure> {
+        let mut scram = ScramSha256::new(self.password()?, ChannelBinding::unsupported());
+        frontend::sasl_initial_response(SCRAM_SHA_256, scram.message(), &mut self.out)?;
+        self.send().await?;
+        let challenge = self.expect(SASL_CONTINUE).await?;
+        // Stretching the password takes milliseconds, which other sessions should not wait for.
+        let stretch = move || scram.update(&challenge).map(|()| scram);
+        let mut scram = tokio::task::spawn_blocking(stretch).await??;
+        frontend::sasl_response(scram.message(), &mut self.out)?;
+        self.send().await?;
+        Ok(scram.finish(&self.expect(SASL_FINAL).await?)?)
+    }
+
+    /// Returns the backend's process id and cancel key.
+    async fn wait_until_ready(&mut self) -> Result<(i32, i32), Failure> {
+        let mut key = None;
+        loop {
+            let (tag, body) = self.receive().await?;
+            let mut body = Reader(&body);
+            match tag {
+                b'K' => key = Some((body.i32()?, body.i32()?)),
+                b'S' => {
+                    let (name, value) = (body.raw_text()?, body.raw_text()?);
+                    // A pooler in between may drop startup parameters.
+                    if (name == b"standard_conforming_strings" && value != b"on")
+                        || (name == b"client_encoding" && value != b"UTF8")
+                    {
+                        return Err("it ignored the settings that Tiergate asked for".into());
+                    }
+                }
+                b'Z' => return key.ok_or_else(|| "it sent no cancel key".into()),
+                _ => return Err(not_postgres()),
+            }
+        }
+    }
+
+    fn password(&self) -> Result<&'a [u8], Failure> {
+        let password = self.endpoint.config.get_password();
+        password.ok_or_else(|| "it asks for a password, and the URL has none".into())
+    }
+
+    async fn send(&mut self) -> io::Result<()> {
+        self.stream.write_all_buf(&mut self.out).await
+    }
+
+    async fn expect(&mut self, wanted: i32) -> Result<Vec<u8>, Failure> {
+        let (request, data) = self.receive_request().await?;
+        if request == wanted { Ok(data) } else { Err(not_postgres()) }
+    }
+
+    async fn receive_request(&mut self) -> Result<(i32, Vec<u8>), Failure> {
+        let (b'R', body) = self.receive().await? else { return Err(not_postgres()) };
+        let mut body = Reader(&body);
+        Ok((body.i32()?, body.0.to_vec()))
+    }
+
+    /// Reads no further than the message's end, since the socket is handed over with no buffer.
+    async fn receive(&mut self) -> Result<(u8, Vec<u8>), Failure> {
+        loop {
+            let mut header = [0; frame::HEADER];
+            self.stream.read_exact(&mut header).await?;
+            let Ok(Some((tag, size @ ..=LARGEST_MESSAGE))) = frame::header(&header) else {
+                return Err(not_postgres());
+            };
+            let mut body = vec![0; size - frame::HEADER];
+            self.stream.read_exact(&mut body).await?;
+            match tag {
+                b'E' => return Err(backend::read_report(&body).1.into()),
+                b'N' => {}
+                _ => return Ok((tag, body)),
+            }
+        }
+    }
+}
+
+fn not_postgres() -> Failure {
+    "it does not answer as Postgres does".into()
+}
+
+/// A server process.
+struct Process {
+    address: Address,
+    process: i32,
+    secret: i32,
+}
+
+#[async_trait]
+impl Backend for Process {
+    fn id(&self) -> i32 {
+        self.process
+    }
+
+    async fn cancel(&self) -> io::Result<()> {
+        let work = async {
+            let mut request = BytesMut::new();
+            frontend::cancel_request(self.process, self.secret, &mut request);
+            let mut stream = self.address.open().await?;
+            stream.write_all(&request).await?;
+            // The server closes this socket only after it has signalled the backend.
+            match stream.read(&mut [0]).await? {
+                0 => Ok(()),
+                _ => Err(io::Error::other("the site refused the cancel request")),
+            }
+        };
+        tokio::time::timeout(CANCEL_TIMEOUT, work).await?
+    }
+}
