@@ -1,0 +1,76 @@
+//! The tour. A chapter is one function, listed in [`tour`], that opens its own connections.
+
+use anyhow::Result;
+
+use super::guide::Guide;
+
+/// For `--serve`: a comment, a user, and the rest of a psql command line.
+pub const SUGGESTIONS: [(&str, &str, &str); 4] = [
+    ("ana may read the patients", "ana", " -c 'SELECT * FROM patients'"),
+    ("ben is refused", "ben", " -c 'SELECT * FROM patients'"),
+    ("what ben may use", "ben", " -c 'SHOW tiergate.tables'"),
+    ("a prompt, as ana", "ana", ""),
+];
+
+const CAST: &str = "
+Labels   public < internal < secret
+Tables   wards (public), invoices (internal) and patients (secret), each in its own SQLite file
+Users    ana, a doctor cleared for secret; ben, a clerk cleared for internal";
+
+pub async fn tour(guide: &mut Guide) -> Result<()> {
+    guide.say(CAST)?;
+    read_down(guide).await?;
+    read_up(guide).await?;
+    write_down(guide).await?;
+    missing_right(guide).await?;
+    raise_the_label(guide).await?;
+    two_sites(guide).await
+}
+
+async fn read_down(guide: &mut Guide) -> Result<()> {
+    guide.chapter("Read down", "ben's session is internal, so it can read a public table.")?;
+    let ben = guide.connect("ben", None).await?;
+    ben.reads("SELECT name, beds FROM wards ORDER BY id", &["Cardiology | 12", "Maternity | 8"])
+        .await
+}
+
+async fn read_up(guide: &mut Guide) -> Result<()> {
+    guide.chapter("No read up", "His role may select from patients, but his label is too low.")?;
+    let ben = guide.connect("ben", None).await?;
+    ben.is_refused("SELECT diagnosis FROM patients", &["patients", "secret", "internal"]).await
+}
+
+async fn write_down(guide: &mut Guide) -> Result<()> {
+    let story = "ana's session is secret, so what it knows cannot go into a public table.";
+    guide.chapter("No write down", story)?;
+    let ana = guide.connect("ana", None).await?;
+    let leak = "UPDATE wards SET name = 'Twins here' WHERE id = 2";
+    ana.is_refused(leak, &["wards", "public", "secret"]).await?;
+    ana.reads("SELECT name FROM wards WHERE id = 2", &["Maternity"]).await
+}
+
+async fn missing_right(guide: &mut Guide) -> Result<()> {
+    let story = "ben writes at his own label, but a clerk may only add invoices.";
+    guide.chapter("A label is not enough", story)?;
+    let ben = guide.connect("ben", None).await?;
+    ben.changes("INSERT INTO invoices VALUES (3, 'Gloves', 75)", 1).await?;
+    ben.is_refused("DELETE FROM invoices WHERE id = 3", &["invoices", "delete"]).await
+}
+
+async fn raise_the_label(guide: &mut Guide) -> Result<()> {
+    let story = "ana connects at public to write there, then rises. A session never goes back.";
+    guide.chapter("Raise the label", story)?;
+    let ana = guide.connect("ana", Some("public")).await?;
+    ana.changes("UPDATE wards SET beds = 14 WHERE id = 1", 1).await?;
+    ana.reads("SET tiergate.label = 'secret'", &[]).await?;
+    ana.reads("SELECT diagnosis FROM patients WHERE id = 1", &["arrhythmia"]).await?;
+    ana.is_refused("SET tiergate.label = 'public'", &["secret"]).await
+}
+
+async fn two_sites(guide: &mut Guide) -> Result<()> {
+    let story = "Each statement goes to the database that has its tables.";
+    guide.chapter("Two sites, one connection", story)?;
+    let ana = guide.connect("ana", None).await?;
+    ana.reads("SELECT ward FROM patients WHERE diagnosis = 'twins'", &["2"]).await?;
+    ana.reads("SELECT name FROM wards WHERE id = 2", &["Maternity"]).await
+}
