@@ -1,0 +1,104 @@
+//! Clients share a pool of one connection, and nothing else.
+
+use tiergate_tests::{Kind, Target, on_both_kinds};
+
+use crate::one_site;
+
+const POOL_OF_ONE: &str = "pool_size = 1";
+
+on_both_kinds!(
+    prepared_statements_belong_to_their_client,
+    a_transaction_keeps_its_connection_and_others_queue,
+    a_vanished_client_is_rolled_back,
+    each_label_has_its_own_pool,
+);
+
+async fn prepared_statements_belong_to_their_client(kind: Kind) {
+    let (_database, proxy) = one_site(kind, POOL_OF_ONE).await;
+    let login = proxy.login("low", "main");
+    let (mut first, mut second) = (login.wire().await, login.wire().await);
+    for name in ["named", ""] {
+        for (wire, column) in [(&mut first, "name"), (&mut second, "id")] {
+            let sql = format!("SELECT {column} FROM wards WHERE id = $1");
+            assert_eq!(wire.parse(name, &sql, &[]).sync().ready().await.tags(), "1Z");
+        }
+        for (wire, value) in [(&mut first, "north"), (&mut second, "1")] {
+            let replies = wire.bind("", name, &[Some("1")]).execute("", 0).sync().ready().await;
+            assert_eq!(replies.trace(), format!("2 D({value}) C(SELECT 1) Z(I)"));
+        }
+        let mut third = login.wire().await;
+        let replies = third.bind("", name, &[Some("1")]).sync().ready().await;
+        assert_eq!(replies.trace(), "E(26000) Z(I)");
+    }
+    assert_eq!(first.close(Target::Statement, "named").sync().ready().await.tags(), "3Z");
+    assert_eq!(first.bind("", "named", &[Some("1")]).sync().ready().await.gists('E'), ["26000"]);
+    let replies = second.bind("", "named", &[Some("1")]).execute("", 0).sync().ready().await;
+    assert_eq!(replies.gists('D'), ["1"]);
+}
+
+#[tokio::test]
+async fn a_prepared_statement_follows_its_client_to_another_connection() {
+    let (_database, proxy) = one_site(Kind::Postgres, "pool_size = 2").await;
+    let mut wire = proxy.login("low", "main").wire().await;
+    wire.parse("s", "SELECT pg_backend_pid()", &[]);
+    let before = wire.bind("", "s", &[]).execute("", 0).sync().ready().await.gists('D');
+    let (mut holder, mut other) = (proxy.connect("low", "main").await, None);
+    let hold = "BEGIN; SELECT pg_backend_pid() FROM wards FOR SHARE";
+    if holder.rows(hold).await != before {
+        // It took the other connection. Take the right one too, and give that one back.
+        other = Some(std::mem::replace(&mut holder, proxy.connect("low", "main").await));
+        assert_eq!(holder.rows(hold).await, before);
+    }
+    drop(other);
+    let after = wire.bind("", "s", &[]).execute("", 0).sync().ready().await;
+    assert_eq!(after.tags(), "2DCZ", "{after:?}");
+    assert_ne!(after.gists('D'), before);
+}
+
+#[tokio::test]
+async fn settings_follow_their_client_and_reach_no_other() {
+    let (_database, proxy) = one_site(Kind::Postgres, POOL_OF_ONE).await;
+    let plain = proxy.connect("low", "main").await;
+    let tokyo = proxy.connect("low", "main").await;
+    let lima = proxy.login("low", "main").set("TimeZone", "America/Lima").connect().await;
+    let epoch = "SELECT to_char(to_timestamp(0), 'HH24')";
+    tokyo.run("SET TimeZone = 'Asia/Tokyo'").await;
+    tokyo.run("BEGIN; SET TimeZone = 'Europe/Paris'; SELECT 1; ROLLBACK").await;
+    plain.run("BEGIN; SET LOCAL TimeZone = 'Europe/Paris'; SELECT 1; COMMIT").await;
+    for _ in 0..2 {
+        for (client, hour) in [(&tokyo, "09"), (&plain, "00"), (&lima, "19")] {
+            assert_eq!(client.one(epoch).await, hour);
+        }
+    }
+    tokyo.run("RESET ALL").await;
+    lima.run("RESET ALL").await;
+    assert_eq!([tokyo.one(epoch).await, lima.one(epoch).await], ["00", "19"]);
+}
+
+async fn a_transaction_keeps_its_connection_and_others_queue(kind: Kind) {
+    let (_database, proxy) = one_site(kind, POOL_OF_ONE).await;
+    let holder = proxy.connect("low", "main").await;
+    let mut waiter = proxy.login("low", "main").wire().await;
+    holder.run("BEGIN; UPDATE wards SET name = 'uncommitted'").await;
+    waiter.query("SELECT name FROM wards").send().await;
+    assert_eq!(holder.one("SELECT name FROM wards").await, "uncommitted");
+    holder.run("ROLLBACK").await;
+    assert_eq!(waiter.ready().await.gists('D'), ["north"]);
+}
+
+async fn a_vanished_client_is_rolled_back(kind: Kind) {
+    let (_database, proxy) = one_site(kind, POOL_OF_ONE).await;
+    for _ in 0..3 {
+        let client = proxy.connect("low", "main").await;
+        assert_eq!(client.one("SELECT count(*) FROM wards").await, "1");
+        client.run("BEGIN; DELETE FROM wards").await;
+    }
+}
+
+async fn each_label_has_its_own_pool(kind: Kind) {
+    let (_database, proxy) = one_site(kind, POOL_OF_ONE).await;
+    let high = proxy.connect("high", "main").await;
+    high.run("BEGIN; DELETE FROM patients").await;
+    assert_eq!(proxy.connect("low", "main").await.one("SELECT name FROM wards").await, "north");
+    high.run("COMMIT").await;
+}
