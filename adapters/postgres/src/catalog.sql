@@ -131,10 +131,12 @@ call AS (
 range_entry AS (
     SELECT owner, is_type, source, events, split_part(node, ' ', 1)::oid AS target,
            split_part(split_part(node, ' :rellockmode ', 2), ' ', 1) AS lock,
-           coalesce(substring(node FROM ' :requiredPerms (\d+) ')::int8, 0) AS privileges
+           coalesce(substring(left(node, 300) FROM ' :requiredPerms (\d+) ')::int8, 0) AS privileges
     FROM (SELECT owner, is_type, source, events,
-                 unnest((regexp_split_to_array(tree, ' :relid (?=\d)'))[2:]) AS node
-          FROM expression WHERE strpos(tree, ' :relid ') > 0) AS nodes
+                 unnest((string_to_array(tree, ' :relid '))[2:]) AS node
+          FROM expression) AS nodes
+    WHERE ascii(node) BETWEEN ascii('1') AND ascii('9')
+    OFFSET 0
 ),
 mention AS (
     SELECT owner, is_type, source, events, found[1] AS field,
@@ -146,7 +148,7 @@ mention AS (
 ),
 -- The relations that a write to a view goes through to: those of its outermost FROM. With a
 -- subquery there the view is not updatable, but FOR UPDATE may still lock any of its relations.
-view_base AS (
+view_base AS MATERIALIZED (
     SELECT ev_class, nested, (regexp_matches(CASE WHEN nested THEN action ELSE head END,
                ' :relid (\d+) ', 'g'))[1]::oid AS target
     FROM (SELECT ev_class, action, head, strpos(substr(head, 3), '{QUERY ') > 0 AS nested
@@ -174,7 +176,7 @@ direct (owner, is_type, source, events, how, target) AS MATERIALIZED (
                CASE WHEN privileges & 1 <> 0 THEN 'insert' END,
                CASE WHEN privileges & 4 <> 0 OR lock = '2' THEN 'update' END,
                CASE WHEN privileges & 8 <> 0 THEN 'delete' END], NULL)), target
-    FROM range_entry WHERE target <> 0
+    FROM range_entry
     UNION ALL
     SELECT owner, is_type, source, events,
            CASE WHEN field IN (':opno', ':aggfnoid', ':winfnoid') THEN 'call' ELSE 'type' END,
