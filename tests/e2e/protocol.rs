@@ -91,7 +91,10 @@ async fn a_refusal_in_a_pipeline_skips_to_the_sync(kind: Kind) {
     let mut wire = proxy.login("low", "main").wire().await;
     wire.extended("DELETE FROM wards").extended("SELECT * FROM patients");
     wire.extended("SELECT 1").query("SELECT 2").sync().query("SELECT name FROM wards");
-    assert_eq!(wire.ready().await.trace(), "1 2 C(DELETE 1) E(42501) Z(I)");
+    let mut replies = wire.ready().await;
+    // The refusal may answer the Parse, the Bind or the Execute.
+    replies.0.retain(|reply| !"12".contains(reply.tag));
+    assert_eq!(replies.trace(), "C(DELETE 1) E(42501) Z(I)");
     assert_eq!(wire.ready().await.trace(), "T D(north) C(SELECT 1) Z(I)");
 }
 

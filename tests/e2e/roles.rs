@@ -48,8 +48,8 @@ async fn each_method_needs_its_own_right(kind: Kind) {
     let proxy = TIERGATE.serve(config);
     for (held, allowed) in methods {
         let client = proxy.connect(held, "main").await;
-        // The table that `create` makes exists from then on.
         for (needed, sql) in methods.into_iter().filter(|(needed, _)| *needed != held) {
+            // Once `annex` exists, creating it could fail for that reason instead.
             let refusal = client.fails("42501", &sql.replace("annex", "other")).await;
             assert!(refusal.text().to_lowercase().contains(needed), "{refusal:?}");
         }
