@@ -64,6 +64,11 @@ pub struct Type {
     pub name: Name,
     /// What making a value of it reaches: a domain's checks and default, its own or its parts'.
     pub reaches: Vec<Reached>,
+    /// Whether it is known to hold no other type, as an enum or a base type. Otherwise a statement
+    /// that uses it is taken to use every type's operators and casts.
+    pub simple: bool,
+    /// Whether it is a domain, so that values of its base type can pass for it.
+    pub domain: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -128,6 +133,8 @@ pub struct Column {
     pub user_type: Option<Name>,
     /// Whether two different strings can compare equal, as under a case-blind collation.
     pub loose_equality: bool,
+    /// Whether it is computed from other columns, so that any UPDATE may change it.
+    pub generated: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

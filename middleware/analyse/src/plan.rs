@@ -1,0 +1,102 @@
+//! The verdict on a statement that may run: where it goes and what it touches there.
+
+use std::sync::Arc;
+
+use smallvec::SmallVec;
+use tiergate_adapters::catalog::Name;
+use tiergate_adapters::frame::Oid;
+use tiergate_adapters::frame::frontend::Arguments;
+use tiergate_config::{LabelId, Methods, SiteId};
+
+use crate::Statement;
+use crate::keys::{self, Key};
+
+/// An authorised statement's site and footprint.
+#[derive(Clone, Debug)]
+pub struct Plan {
+    pub site: SiteId,
+    /// One for each table reached, in order of name. An index counts as its table. Sequences and
+    /// system catalogs have none.
+    pub accesses: Vec<Access>,
+    /// The footprint is unknown, so it counts as the whole of a uniform site.
+    pub whole_site: bool,
+    pub writes: bool,
+    /// Whether it may call a user-defined function.
+    pub calls_function: bool,
+    pub changes_catalog: bool,
+    /// Postgres refuses it inside a transaction block: VACUUM, CREATE INDEX CONCURRENTLY.
+    pub outside_transaction: bool,
+    pub copy_in: bool,
+    /// False for LOCK and SET CONSTRAINTS.
+    pub takes_snapshot: bool,
+    /// Its calls of `set_config`. The session must check each name.
+    pub sets: Vec<SetConfig>,
+    /// Whether it calls `current_setting` or reads `pg_settings`.
+    pub reads_settings: bool,
+}
+
+/// A call of `set_config`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct SetConfig {
+    /// In lower case.
+    pub name: String,
+    pub local: bool,
+}
+
+/// Everything that a statement does to one table.
+#[derive(Clone, Debug)]
+pub struct Access {
+    pub table: Arc<Name>,
+    pub label: LabelId,
+    pub methods: Methods,
+    pub kind: AccessKind,
+    /// The only rows that it can reach, if the statement pins them.
+    pub(crate) rows: Option<Vec<Key>>,
+}
+
+/// How an access conflicts with others.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub enum AccessKind {
+    Read,
+    /// A plain INSERT or COPY FROM, which reads no row that was already there.
+    Insert,
+    /// Any other change, FOR UPDATE, or a LOCK that lets readers pass.
+    Write,
+    /// DDL, TRUNCATE, and whatever else takes a lock in Postgres that blocks readers.
+    Define,
+}
+
+impl Access {
+    /// Hashes of the primary keys of the only rows that this execution can reach, sorted and
+    /// distinct. `None` means the whole table.
+    ///
+    /// `text` is what `statement` was parsed from. `types` are the declared types of its
+    /// parameters, which may be too few or zero.
+    pub fn keys(
+        &self,
+        statement: &Statement,
+        text: &str,
+        types: &[Oid],
+        arguments: &Arguments<'_>,
+    ) -> Option<SmallVec<[u64; 1]>> {
+        let inputs = keys::Inputs { literals: &statement.literals, text, types, arguments };
+        let mut hashes: SmallVec<[u64; 1]> =
+            self.rows.as_ref()?.iter().map(|key| inputs.hash(key)).collect::<Option<_>>()?;
+        hashes.sort_unstable();
+        hashes.dedup();
+        Some(hashes)
+    }
+}
+
+impl Plan {
+    /// Roughly how much memory it holds.
+    pub(crate) fn footprint_bytes(&self) -> usize {
+        let access = |access: &Access| {
+            let keys = access.rows.iter().flatten();
+            size_of::<Access>() + keys.map(|key| 32 + size_of_val(&key[..])).sum::<usize>()
+        };
+        size_of::<Self>()
+            + self.accesses.iter().map(access).sum::<usize>()
+            + self.sets.iter().map(|set| 32 + set.name.len()).sum::<usize>()
+    }
+}
