@@ -265,6 +265,7 @@ field (owner, key, value) AS (
     UNION ALL
     SELECT attrelid, 'columns', json_agg(json_build_object(
                'name', attname,
+               'generated', attgenerated <> '',
                'type_oid', coalesce(base, atttypid)::int8,
                'user_type', coalesce((TABLE types) -> element::text, name),
                -- character(n) ignores trailing spaces, and a string type such as citext may fold case.
@@ -368,10 +369,12 @@ SELECT json_build_object(
             'function', (
                 SELECT json_build_object('schema', (TABLE schemas) -> pronamespace::text, 'name', proname)
                 FROM pg_proc WHERE oid = castfunc),
-            'automatic', castcontext <> 'e')
+            'automatic', castcontext <> 'e',
+            'assignment_only', castcontext = 'a')
         FROM pg_cast WHERE oid >= 16384 AND castfunc <> 0 ORDER BY oid),
     'types', ARRAY(
-        SELECT json_build_object('name', name, 'reaches', coalesce(reaches, '[]'))
+        SELECT json_build_object('name', name, 'reaches', coalesce(reaches, '[]'),
+            'simple', typtype IN ('b', 'e') AND element = 0, 'domain', typtype = 'd')
         FROM user_type
         LEFT JOIN (SELECT type, json_agg(reaches ORDER BY reaches) AS reaches
                    FROM type_reach GROUP BY type) AS reached ON type = oid

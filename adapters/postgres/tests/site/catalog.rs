@@ -73,6 +73,12 @@ async fn tables_have_their_columns_keys_and_relatives() {
         assert_eq!((part.kind, &part.owner), (kind, &Some(public("t"))));
     }
     assert_eq!(relation(&catalog, "child").parents, [public("a"), public("b")]);
+    for (name, simple, domain) in
+        [("mood", true, false), ("_mood", false, false), ("code", false, true)]
+    {
+        let found = catalog.types.iter().find(|it| it.name == public(name)).unwrap();
+        assert_eq!((found.simple, found.domain), (simple, domain), "{name}");
+    }
     assert_effects(&catalog, "a", &[]);
     assert!(!catalog.superuser && catalog.schemas.contains(&"public".into()));
     assert_eq!(catalog.settings["search_path"], "\"$user\", public");
@@ -150,6 +156,8 @@ async fn a_tables_own_expressions_are_followed() {
     assert_effects(&catalog, "counted", &[own, other].concat());
     assert_effects(&catalog, "late", &["IU pg_catalog.nextval"]);
     assert_effects(&catalog, "computed", &["IU pg_catalog.abs", "IU public.f"]);
+    let computed = &relation(&catalog, "computed").columns;
+    assert!(!computed[0].generated && computed[1].generated);
     assert_effects(&catalog, "indexed", &["IU pg_catalog.lower", "IU pg_catalog.length"]);
     assert_effects(&catalog, "split", &["IU public.f"]);
     assert_effects(&catalog, "typed", &["IU public.f"]);
@@ -184,7 +192,7 @@ async fn functions_operators_casts_and_event_triggers_are_listed() {
     let (operator, cast) = (&catalog.operators[0], &catalog.casts[0]);
     assert_eq!((&operator.function, &operator.operands[0]), (&public("size"), &public("a")));
     assert_eq!((&cast.source, &cast.function), (&public("b"), &public("flatten")));
-    assert!(cast.automatic);
+    assert!(cast.automatic && cast.assignment_only);
     assert_eq!(catalog.event_triggers, [public("on_ddl")]);
 }
 
