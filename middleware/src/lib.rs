@@ -1,0 +1,18 @@
+//! Tiergate: a Postgres-protocol proxy that enforces security labels across Postgres and SQLite.
+//!
+//! To embed it, load a configuration with [`config::load`], then [`Server::bind`] and
+//! [`Server::run`] inside a Tokio runtime.
+
+mod alarm;
+pub mod cli;
+mod link;
+mod pool;
+mod proxy;
+mod server;
+mod session;
+mod settings;
+mod sites;
+mod wire;
+
+pub use server::Server;
+pub use tiergate_config as config;

@@ -1,0 +1,43 @@
+//! The `tiergate` command.
+
+mod check;
+mod demo;
+mod password;
+mod serve;
+
+use std::process::ExitCode;
+
+use clap::Parser;
+
+/// A Postgres-protocol proxy that enforces security labels across Postgres and SQLite.
+#[derive(Parser)]
+#[command(name = "tiergate", version)]
+enum Command {
+    /// Run a short tour on throwaway SQLite sites
+    Demo(demo::Args),
+    /// Run the proxy
+    Serve(serve::Args),
+    /// Check a configuration, then the sites against it
+    Check(check::Args),
+    /// Turn a password on standard input into a SCRAM verifier
+    Password(password::Args),
+}
+
+/// Runs the command that the process's arguments name.
+pub fn main() -> ExitCode {
+    run(Command::parse()).unwrap_or_else(|error| {
+        eprintln!("{error:#}");
+        ExitCode::FAILURE
+    })
+}
+
+fn run(command: Command) -> anyhow::Result<ExitCode> {
+    tokio::runtime::Builder::new_multi_thread().enable_all().build()?.block_on(async {
+        match command {
+            Command::Demo(args) => demo::run(args).await,
+            Command::Serve(args) => serve::run(args).await,
+            Command::Check(args) => check::run(args).await,
+            Command::Password(args) => password::run(args).await,
+        }
+    })
+}

@@ -1,0 +1,229 @@
+//! Matches a site's replies to the requests that were queued.
+
+use std::sync::Arc;
+
+use bytes::{Buf, BufMut, BytesMut};
+use tiergate_adapters::SqlError;
+use tiergate_adapters::frame::backend::{self, Severity, Status};
+use tiergate_adapters::frame::{self, HEADER, Reader};
+
+use super::prepared::{CopyKey, Description};
+use super::{Link, Prepared};
+
+pub(super) struct Expect {
+    pub reply: Reply,
+    pub sink: Sink,
+}
+
+/// What a request is answered with.
+pub(super) enum Reply {
+    /// With what to forget if it does not happen.
+    Parse {
+        copy: Option<CopyKey>,
+        client_name: Option<Box<str>>,
+    },
+    Bind,
+    Close,
+    Describe,
+    /// A statement's description, which must match any that its client has been given.
+    Promise {
+        of: Arc<Prepared>,
+        copy: Option<CopyKey>,
+        heard: Description,
+    },
+    Execute,
+    Query,
+    Sync,
+}
+
+/// Where a reply goes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Sink {
+    Client,
+    /// Nowhere, though its errors and notices are the client's.
+    Drop,
+    /// Its last row is kept for the proxy.
+    Keep,
+    /// Nowhere. If it fails, the connection is not in the state that the proxy believes.
+    SetUp,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Progress {
+    /// Every request has been answered.
+    Done,
+    Waiting,
+    /// Waiting, after a notice that the client should see now.
+    Noticed,
+    /// The site wants COPY data.
+    CopyIn,
+}
+
+impl Reply {
+    pub const PLAIN_PARSE: Self = Self::Parse { copy: None, client_name: None };
+
+    pub fn ends_with_ready(&self) -> bool {
+        matches!(self, Self::Query | Self::Sync)
+    }
+
+    /// Whether a message with this tag is its last, or `None` if it has no such message.
+    fn ends_at(&self, tag: u8) -> Option<bool> {
+        match (self, tag) {
+            (Self::Execute | Self::Query, b'D' | b'd' | b'H' | b'c')
+            | (Self::Query, b'T' | b'C' | b'I' | b'G')
+            | (Self::Describe | Self::Promise { .. }, b't') => Some(false),
+            (Self::Parse { .. }, b'1')
+            | (Self::Bind, b'2')
+            | (Self::Close, b'3')
+            | (Self::Describe | Self::Promise { .. }, b'T' | b'n')
+            | (Self::Execute, b'C' | b'I' | b's')
+            | (Self::Query | Self::Sync, b'Z') => Some(true),
+            _ => None,
+        }
+    }
+}
+
+impl Link {
+    /// Takes in the replies that have arrived, and appends the client's to `client`.
+    /// An error means that the connection is lost; a statement's error is [`Link::outcome`].
+    pub fn consume(&mut self, client: &mut BytesMut) -> Result<Progress, SqlError> {
+        let mut input = std::mem::take(&mut self.input);
+        let outcome = self.consume_from(&mut input, client);
+        self.input = input;
+        outcome.map_err(|error| self.lose(&error.message))
+    }
+
+    fn consume_from(
+        &mut self,
+        input: &mut BytesMut,
+        client: &mut BytesMut,
+    ) -> Result<Progress, SqlError> {
+        let mut progress = Progress::Waiting;
+        while let Some(front) = self.expected.front() {
+            let relayed = front.sink == Sink::Client && self.error.is_none();
+            if relayed && matches!(front.reply, Reply::Execute | Reply::Query) {
+                let rows = frame::split(input).take_while(|(tag, _)| matches!(tag, b'D' | b'd'));
+                let size = rows.map(|(_, body)| HEADER + body.len()).sum();
+                client.put_slice(&input[..size]);
+                input.advance(size);
+            }
+            let whole = frame::header(input)?.filter(|&(_, size)| size <= input.len());
+            let Some((tag, size)) = whole else {
+                return Ok(if self.copying { Progress::CopyIn } else { progress });
+            };
+            let message = &input[..size];
+            match tag {
+                b'E' => self.take_error(&message[HEADER..])?,
+                b'N' if front.sink != Sink::SetUp && self.error.is_none() => {
+                    client.put_slice(message);
+                    progress = Progress::Noticed;
+                }
+                // The session reports settings itself, since they span sites.
+                b'N' | b'S' | b'A' => {}
+                _ => {
+                    if self.take_answer(tag, &message[HEADER..])? && relayed {
+                        client.put_slice(message);
+                    }
+                }
+            }
+            input.advance(size);
+        }
+        Ok(Progress::Done)
+    }
+
+    /// Handles part of the answer to the first request. Says whether a client may see it.
+    fn take_answer(&mut self, tag: u8, body: &[u8]) -> Result<bool, SqlError> {
+        let unexpected = || SqlError::protocol(format!("it sent an unexpected message type {tag}"));
+        let front = self.expected.front_mut().ok_or_else(unexpected)?;
+        let last = front.reply.ends_at(tag).ok_or_else(unexpected)?;
+        let mut shown = true;
+        match (&mut front.reply, tag) {
+            (_, b'Z') => {
+                self.status = match body {
+                    b"I" => Status::Idle,
+                    b"T" => Status::Open,
+                    _ => Status::Failed,
+                };
+                shown = false;
+            }
+            (Reply::Query, b'C') => {
+                Reader(body).text()?.clone_into(&mut self.tag);
+                shown = false;
+            }
+            (_, b'G') => self.copying = true,
+            (_, b'D') if front.sink == Sink::Keep => {
+                let text = |value: &[u8]| String::from_utf8_lossy(value).into_owned();
+                let row = backend::read_row(body)?.into_iter();
+                self.row = row.map(|value| value.map(text)).collect();
+            }
+            (Reply::Promise { heard, .. }, b't') => heard.read_parameters(body)?,
+            (Reply::Promise { of, heard, .. }, _) => {
+                if tag == b'T' {
+                    heard.read_columns(body)?;
+                }
+                if of.description.get_or_init(|| heard.clone()) != heard {
+                    let changed = SqlError::unsupported("cached plan must not change result type");
+                    self.error.get_or_insert(routine(changed, "RevalidateCachedQuery"));
+                    shown = false;
+                }
+            }
+            _ => {}
+        }
+        if last && let Some(answered) = self.expected.pop_front() {
+            // After an error of the proxy's own, the site carries on but the client must not.
+            if self.error.is_some() && answered.sink != Sink::SetUp {
+                self.forget(answered);
+            }
+        }
+        Ok(shown)
+    }
+
+    fn take_error(&mut self, body: &[u8]) -> Result<(), SqlError> {
+        let (severity, error) = backend::read_report(body);
+        if severity == Severity::Fatal {
+            return Err(error);
+        }
+        self.error.get_or_insert(error);
+        self.copying = false;
+        match self.expected.front() {
+            Some(front) if front.reply.ends_with_ready() => {
+                self.broken |= front.sink == Sink::SetUp;
+            }
+            _ => {
+                // The site now skips everything up to a Sync, even a simple query.
+                let skipped = |next: &mut Expect| !matches!(next.reply, Reply::Sync);
+                while let Some(skipped) = self.expected.pop_front_if(skipped) {
+                    self.forget(skipped);
+                }
+                if self.expected.is_empty() {
+                    self.sync();
+                }
+            }
+        }
+        self.statements.forget_client();
+        Ok(())
+    }
+
+    /// Takes back what the proxy assumed when it queued a request.
+    fn forget(&mut self, request: Expect) {
+        self.broken |= request.sink == Sink::SetUp;
+        let copy = match request.reply {
+            Reply::Parse { copy, client_name } => {
+                self.unparsed.extend(client_name);
+                copy
+            }
+            Reply::Promise { copy, .. } => copy,
+            _ => return,
+        };
+        match copy {
+            Some(copy) => self.statements.remove(copy),
+            None => self.statements.unnamed = None,
+        }
+    }
+}
+
+/// Drivers look at this field to decide that they should prepare the statement again.
+fn routine(mut error: SqlError, name: &str) -> SqlError {
+    error.other.push((b'R', name.to_owned()));
+    error
+}

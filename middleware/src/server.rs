@@ -1,0 +1,77 @@
+//! Accepts clients, and gives each a task.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Context;
+use tiergate_config::Config;
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+
+use crate::proxy::Proxy;
+use crate::session;
+use crate::wire::Client;
+
+/// Connections let in beyond `limits.clients`, so that a full proxy can still say that it is
+/// full, and still hears cancel requests.
+const OVERFLOW: usize = 1024;
+
+/// The pause after a failed accept, which usually means that file descriptors ran out.
+const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
+
+/// A proxy that is listening.
+pub struct Server {
+    listener: TcpListener,
+    address: SocketAddr,
+    proxy: Arc<Proxy>,
+}
+
+impl Server {
+    /// Starts listening, and reads the catalog of each site that is up.
+    pub async fn bind(config: Config) -> anyhow::Result<Self> {
+        let listen = &config.server.listen;
+        let listener = TcpListener::bind(listen)
+            .await
+            .with_context(|| format!("server.listen: cannot listen on {listen}"))?;
+        let address = listener.local_addr()?;
+        let proxy = Arc::new(Proxy::new(config)?);
+        proxy.sites.refresh_all().await;
+        Ok(Self { listener, address, proxy })
+    }
+
+    pub fn address(&self) -> SocketAddr {
+        self.address
+    }
+
+    /// Serves until this future is dropped, which ends every session.
+    pub async fn run(self) {
+        let Self { listener, proxy, .. } = self;
+        let mut tasks = JoinSet::new();
+        for site in proxy.config.site_ids() {
+            let proxy = proxy.clone();
+            tasks.spawn(async move { proxy.sites.watch(site).await });
+        }
+        let sockets = Arc::new(Semaphore::new(proxy.config.limits.clients + OVERFLOW));
+        loop {
+            tokio::select! {
+                Some(_) = tasks.join_next() => {}
+                accepted = listener.accept() => match accepted {
+                    Ok((socket, _)) => {
+                        let Ok(permit) = sockets.clone().try_acquire_owned() else { continue };
+                        let proxy = proxy.clone();
+                        tasks.spawn(async move {
+                            session::serve(Client::from_tcp(socket), proxy).await;
+                            drop(permit);
+                        });
+                    }
+                    Err(error) => {
+                        tracing::warn!("cannot accept a client: {error}");
+                        tokio::time::sleep(ACCEPT_BACKOFF).await;
+                    }
+                },
+            }
+        }
+    }
+}

@@ -1,0 +1,282 @@
+//! The extended query protocol.
+//!
+//! A statement is planned again at each Bind, so it always meets the label, roles and catalog of
+//! the moment. Bind is also where it is admitted, since that is where Postgres takes its snapshot.
+
+use std::sync::Arc;
+
+use tiergate_adapters::frame::backend::{self, Bare};
+use tiergate_adapters::frame::frontend::{Arguments, Formats, Message, Target};
+use tiergate_adapters::frame::{self, Oid};
+use tiergate_adapters::{SqlError, SqlState};
+use tiergate_analyse::{Command, Statement};
+
+use super::Session;
+use super::portals::{LocalPortal, Portal};
+use super::remote::{Company, is_remote};
+use crate::link::{Origin, Prepared};
+use crate::wire::Fault;
+
+/// The statement that a site runs for `prepared`, unless the session answers it itself.
+fn remote(prepared: &Prepared) -> Option<&Statement> {
+    let from_sql = matches!(prepared.origin, Origin::Sql(_));
+    prepared.statement.as_ref().filter(|statement| from_sql || is_remote(statement.command()))
+}
+
+/// The messages that remain in a batch, up to any that is malformed.
+fn messages(batch: &[u8]) -> impl Iterator<Item = Message<'_>> {
+    frame::split(batch).map_while(|(tag, body)| Message::decode(tag, body).ok())
+}
+
+/// The company of a portal that is being bound, from the messages after its Bind.
+fn company<'a>(name: &str, mut after: impl Iterator<Item = Message<'a>>) -> Company {
+    let next = after
+        .find(|message| !matches!(message, Message::Describe(Target::Portal, of) if *of == name));
+    if !matches!(next, Some(Message::Execute { portal, .. }) if portal == name) {
+        return Company::Unknown;
+    }
+    match after.find(|message| !matches!(message, Message::Close(..))) {
+        Some(Message::Sync) => Company::Alone,
+        _ => Company::First,
+    }
+}
+
+/// If a statement that is being parsed is bound straight away, the company of that portal.
+fn bound_next(name: &str, batch: &[u8]) -> Option<Company> {
+    let mut after = messages(batch);
+    let next = after.find(
+        |message| !matches!(message, Message::Describe(Target::Statement, of) if *of == name),
+    );
+    match next? {
+        Message::Bind { portal, statement, .. } if statement == name => {
+            Some(company(portal, after))
+        }
+        _ => None,
+    }
+}
+
+impl Session {
+    /// Sends a reply of the session's own, after any that a site still owes.
+    async fn acknowledge(&mut self, reply: Bare) -> Result<(), Fault> {
+        self.settle().await?;
+        backend::bare(&mut self.client.output, reply);
+        Ok(())
+    }
+
+    pub(super) async fn parse(
+        &mut self,
+        name: &str,
+        text: &str,
+        types: &[Oid],
+    ) -> Result<(), Fault> {
+        let origin = if name.is_empty() { Origin::Unnamed } else { Origin::Named };
+        if origin == Origin::Unnamed {
+            self.statements.remove(name);
+        }
+        let mut script = self.read_script(text).await?;
+        if script.len() > 1 {
+            let message = "cannot insert multiple commands into a prepared statement";
+            return Err(SqlError::new(SqlState::SYNTAX_ERROR, message).into());
+        }
+        let prepared = Arc::new(Prepared::new(text, types, script.pop(), origin));
+        if prepared.statement.is_some() {
+            self.transaction.permit(prepared.command())?;
+        }
+        self.statements.check_new(name, &prepared, &self.proxy.config.limits)?;
+        // Postgres looks into other statements only when they run.
+        let checked = remote(&prepared).filter(|statement| {
+            matches!(statement.command(), Command::Data | Command::Declare { .. })
+        });
+        match checked {
+            Some(statement) => self.parse_at_site(name, &prepared, statement).await?,
+            None => self.acknowledge(Bare::ParseComplete).await?,
+        }
+        self.statements.insert(name, prepared);
+        Ok(())
+    }
+
+    async fn parse_at_site(
+        &mut self,
+        name: &str,
+        prepared: &Arc<Prepared>,
+        statement: &Statement,
+    ) -> Result<(), Fault> {
+        let site = match bound_next(name, self.client.ahead()) {
+            // Admitting it now keeps Parse and Bind in one round trip.
+            Some(company) => {
+                let route = self.admit(statement, company).await?;
+                self.admitted.insert(route).site
+            }
+            None => {
+                let site = self.route(statement).await?.site;
+                // Some clients prepare synchronously on the thread that drives their other
+                // connections, which may hold the whole pool. The site then checks it at Bind.
+                if self.link_if_free(site).await?.is_none() {
+                    return self.acknowledge(Bare::ParseComplete).await;
+                }
+                site
+            }
+        };
+        let schema = self.schema_of(site);
+        self.queue_on(site)?.parse(prepared, &schema, Some(name));
+        Ok(())
+    }
+
+    pub(super) async fn bind(
+        &mut self,
+        name: &str,
+        statement: &str,
+        arguments: &Arguments<'_>,
+    ) -> Result<(), Fault> {
+        let prepared = self.statements.get(statement)?;
+        self.transaction.permit(prepared.command())?;
+        self.portals.check_new(name, &self.proxy.config.limits)?;
+        let route = match (self.admitted.take(), remote(&prepared)) {
+            (Some(route), _) => Some(route),
+            (None, Some(statement)) => {
+                let company = company(name, messages(self.client.ahead()));
+                Some(self.admit(statement, company).await?)
+            }
+            (None, None) => None,
+        };
+        // COPY FROM goes to the site as a simple query, where no Sync can be lost in its data.
+        let portal = match route
+            .filter(|route| !route.plan.as_ref().is_some_and(|plan| plan.copy_in))
+        {
+            Some(route) => {
+                let schema = self.schema_of(route.site);
+                self.queue_on(route.site)?.bind(name, &prepared, &schema, arguments);
+                Portal::Remote(prepared, route)
+            }
+            None => {
+                if arguments.count != prepared.types.len() {
+                    return Err(SqlError::protocol(format!(
+                        "bind message supplies {} parameters, but prepared statement \"{statement}\" requires {}",
+                        arguments.count,
+                        prepared.types.len()
+                    ))
+                    .into());
+                }
+                self.acknowledge(Bare::BindComplete).await?;
+                let result_formats = arguments.result_formats.0.to_vec();
+                Portal::Local(Box::new(LocalPortal { prepared, result_formats, progress: None }))
+            }
+        };
+        self.portals.insert(name, portal, self.transaction.savepoint_serial);
+        Ok(())
+    }
+
+    pub(super) async fn describe(&mut self, target: Target, name: &str) -> Result<(), Fault> {
+        let (prepared, formats) = match target {
+            Target::Statement => {
+                let prepared = self.statements.get(name)?;
+                if let Some(statement) = remote(&prepared) {
+                    self.transaction.permit(prepared.command())?;
+                    let route = match &self.admitted {
+                        Some(route) => route.clone(),
+                        None => self.route(statement).await?,
+                    };
+                    let schema = self.schema_of(route.site);
+                    let link = self.link(route.site, false).await?;
+                    route.expose(link);
+                    link.describe_statement(&prepared, &schema);
+                    return Ok(());
+                }
+                self.settle().await?;
+                backend::parameter_description(&mut self.client.output, &prepared.types);
+                (prepared, Vec::new())
+            }
+            Target::Portal => match self.portals.get(name)? {
+                Portal::Local(local) => (local.prepared.clone(), local.result_formats.clone()),
+                &mut (Portal::Remote(_, super::Route { site, .. }) | Portal::Cursor(site)) => {
+                    self.transaction.permit(None)?;
+                    self.link(site, false).await?.describe_portal(name);
+                    return Ok(());
+                }
+            },
+        };
+        self.settle().await?;
+        match prepared.command() {
+            Some(Command::Show(setting)) => {
+                super::show::heading(setting).describe(&mut self.client.output, Formats(&formats));
+            }
+            _ => backend::bare(&mut self.client.output, Bare::NoData),
+        }
+        Ok(())
+    }
+
+    pub(super) async fn execute(&mut self, name: &str, max_rows: i32) -> Result<(), Fault> {
+        let portal = self.portals.get(name)?;
+        let command = portal.prepared().and_then(|prepared| prepared.command());
+        if command.is_some() || portal.site().is_some() {
+            self.transaction.permit(command)?;
+        }
+        match portal {
+            Portal::Remote(prepared, route) => {
+                let (prepared, route) = (prepared.clone(), route.clone());
+                self.link(route.site, false).await?.execute(name, max_rows);
+                self.follow_up(prepared.command().unwrap_or(&Command::Data), &route).await
+            }
+            &mut Portal::Cursor(site) => {
+                self.link(site, false).await?.execute(name, max_rows);
+                Ok(())
+            }
+            Portal::Local(_) => Box::pin(self.execute_local(name, max_rows)).await,
+        }
+    }
+
+    async fn execute_local(&mut self, name: &str, max_rows: i32) -> Result<(), Fault> {
+        self.settle().await?;
+        let Portal::Local(local) = self.portals.get(name)? else { return Ok(()) };
+        let (prepared, formats) = (local.prepared.clone(), local.result_formats.clone());
+        let Some(statement) = &prepared.statement else {
+            return self.acknowledge(Bare::EmptyQuery).await;
+        };
+        let (answer, sent) = match local.progress.take() {
+            Some((answer, sent)) if answer.table.is_some() => (answer, sent),
+            Some(_) => {
+                let message = format!("portal \"{name}\" cannot be run");
+                return Err(SqlError::new(SqlState::NOT_IN_PREREQUISITE_STATE, message).into());
+            }
+            None if is_remote(statement.command()) => {
+                self.portals.remove(name);
+                let tag = self.run_as_query(statement, &prepared.text, Company::Unknown).await?;
+                backend::command_complete(&mut self.client.output, &tag);
+                return Ok(());
+            }
+            None => (self.run_local(statement, &prepared.text, Company::Alone).await?, 0),
+        };
+        let limit = usize::try_from(max_rows).ok().filter(|&rows| rows > 0).unwrap_or(usize::MAX);
+        let out = &mut self.client.output;
+        let rows = sent..sent.saturating_add(limit);
+        let written =
+            answer.table.as_ref().map_or(0, |table| table.write_rows(out, Formats(&formats), rows));
+        if written == limit {
+            backend::bare(out, Bare::PortalSuspended);
+        } else {
+            backend::command_complete(out, answer.tag);
+        }
+        if let Ok(Portal::Local(local)) = self.portals.get(name) {
+            local.progress = Some((answer, sent + written));
+        }
+        Ok(())
+    }
+
+    pub(super) async fn close(&mut self, target: Target, name: &str) -> Result<(), Fault> {
+        self.settle().await?;
+        match target {
+            Target::Statement => self.statements.remove(name),
+            Target::Portal => self.close_portal(name).await?,
+        }
+        self.acknowledge(Bare::CloseComplete).await
+    }
+
+    pub(super) async fn close_portal(&mut self, name: &str) -> Result<(), Fault> {
+        let site = self.portals.remove(name).and_then(|portal| portal.site());
+        if let Some(link) = site.and_then(|site| self.held(site)) {
+            link.close_portal(name);
+            self.busy = site;
+        }
+        self.settle().await
+    }
+}

@@ -1,0 +1,228 @@
+//! One client, from login to goodbye.
+//!
+//! A session is one task. It reads a batch of messages, serves each in turn, and writes the
+//! answers. Work for a site is queued on a link and not awaited until something depends on it, so
+//! a batch for one site costs one write and one read each way.
+//!
+//! One rule keeps answers in order: at most one link is *busy* with queued work, and it is
+//! settled before the session answers anything itself, turns to another site, or waits.
+
+mod commit;
+mod extended;
+mod links;
+mod local;
+mod login;
+mod planning;
+mod portals;
+mod relay;
+mod remote;
+mod set;
+mod show;
+mod simple;
+mod statements;
+mod table;
+mod transaction;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use smallvec::SmallVec;
+use tiergate_adapters::frame::backend::{self, Severity};
+use tiergate_adapters::frame::frontend::Message;
+use tiergate_adapters::{SqlError, SqlState};
+use tiergate_analyse::Scope;
+use tiergate_config::{SiteId, UserId};
+use tokio::time::timeout;
+
+use self::links::Held;
+use self::portals::Portals;
+use self::remote::Route;
+use self::statements::Statements;
+use self::transaction::Transaction;
+use crate::proxy::{Proxy, Tier};
+use crate::settings::{Profile, State, Values};
+use crate::wire::{Client, Fault, Registration};
+
+/// How long a client that is being disconnected gets to take the reason.
+const FAREWELL: Duration = Duration::from_secs(1);
+
+pub struct Session {
+    proxy: Arc<Proxy>,
+    client: Client,
+    registration: Registration,
+    user: UserId,
+    /// The session's label, and what belongs to it.
+    tier: Arc<Tier>,
+    /// The settings given at login, to which RESET returns.
+    initial: Values,
+    settings: State,
+    /// Follows from `settings`.
+    profile: Profile,
+    /// The settings as the client last heard them.
+    reported: Values,
+    /// What statements are planned against, and the generation of the catalogs in it.
+    scope: Option<(Arc<Scope>, u64)>,
+    statements: Statements,
+    portals: Portals,
+    transaction: Transaction,
+    links: SmallVec<[Held; 2]>,
+    busy: Option<SiteId>,
+    /// The route of the Bind that comes next, which its Parse has already had admitted.
+    admitted: Option<Route>,
+    /// Whether an error in the extended protocol has left the client's messages to be dropped
+    /// until its next Sync.
+    skipping: bool,
+}
+
+/// Serves one connection until it ends.
+pub async fn serve(mut client: Client, proxy: Arc<Proxy>) {
+    let limit = proxy.config.limits.login_timeout;
+    let admitted = timeout(limit, Box::pin(login::admit(&mut client, &proxy))).await;
+    let (mut client, fault) = match admitted.unwrap_or(Err(Fault::Gone)) {
+        Ok((admitted, registration)) => {
+            let mut session = Box::new(Session::new(client, proxy, &admitted, registration));
+            let fault = match Box::pin(session.start(admitted)).await {
+                Ok(()) => session.run().await,
+                Err(fault) => fault,
+            };
+            Box::pin(session.release_all()).await;
+            (session.client, fault)
+        }
+        Err(fault) => (client, fault),
+    };
+    if let Fault::Error(error) | Fault::Fatal(error) = fault {
+        backend::report(&mut client.output, Severity::Fatal, &error);
+    }
+    let _ = timeout(FAREWELL, client.flush()).await;
+}
+
+impl Session {
+    async fn run(&mut self) -> Fault {
+        loop {
+            if let Err(fault) = self.next_batch().await {
+                return fault;
+            }
+            // Boxed, so that an idle session does not carry the state of a working one.
+            if let Err(fault) = Box::pin(self.serve_batch()).await {
+                return fault;
+            }
+        }
+    }
+
+    /// Sends the last batch's answers, and waits for the next.
+    async fn next_batch(&mut self) -> Result<(), Fault> {
+        let open = self.transaction.explicit || !self.links.is_empty();
+        let limit =
+            if open { Some(self.profile.idle_timeout) } else { self.profile.idle_session_timeout };
+        let turn = async {
+            self.client.flush().await?;
+            self.client.shrink();
+            self.client.gather().await
+        };
+        match limit {
+            Some(limit) => timeout(limit, turn).await.map_err(|_| idle_too_long(open))??,
+            None => turn.await?,
+        }
+        self.registration.alarm.clear();
+        Ok(())
+    }
+
+    async fn serve_batch(&mut self) -> Result<(), Fault> {
+        while let Some(message) = self.client.pop() {
+            let tag = message.tag();
+            // These three end with ReadyForQuery, and an error before them is not theirs.
+            let answers_ready = matches!(tag, b'Q' | b'F' | b'S');
+            if answers_ready || tag == b'X' {
+                self.settle_or_skip().await?;
+            }
+            match tag {
+                b'X' => return Err(Fault::Gone),
+                b'p' => {
+                    return Err(Fault::Fatal(SqlError::protocol(
+                        "invalid frontend message type 112",
+                    )));
+                }
+                b'S' => self.skipping = false,
+                _ if self.skipping => continue,
+                _ => {}
+            }
+            let outcome = match Message::decode(tag, message.body()) {
+                Ok(message) => self.serve_message(message).await,
+                Err(error) => Err(error.into()),
+            };
+            if let Err(fault) = outcome {
+                Box::pin(self.fail(fault)).await?;
+                self.skipping = !answers_ready;
+            }
+            if answers_ready {
+                self.report_settings();
+                backend::ready(&mut self.client.output, self.transaction.status());
+            }
+        }
+        self.settle_or_skip().await
+    }
+
+    async fn serve_message(&mut self, message: Message<'_>) -> Result<(), Fault> {
+        match message {
+            Message::Query(text) => self.query(text).await,
+            Message::Parse { name, text, types } => self.parse(name, text, &types).await,
+            Message::Bind { portal, statement, arguments } => {
+                self.bind(portal, statement, &arguments).await
+            }
+            Message::Describe(target, name) => self.describe(target, name).await,
+            Message::Execute { portal, max_rows } => self.execute(portal, max_rows).await,
+            Message::Close(target, name) => self.close(target, name).await,
+            Message::Sync => self.end_implicit().await,
+            Message::FunctionCall => {
+                Err(SqlError::refused("FunctionCall messages are not allowed")
+                    .with_hint("Call the function in a SELECT.")
+                    .into())
+            }
+            // A client may still be sending a COPY that has failed.
+            Message::CopyData(_) | Message::CopyDone | Message::CopyFail(_) => Ok(()),
+            Message::Flush | Message::Terminate => Ok(()),
+        }
+    }
+
+    /// Settles extended-protocol work that is still queued.
+    async fn settle_or_skip(&mut self) -> Result<(), Fault> {
+        if let Err(fault) = self.settle().await {
+            Box::pin(self.fail(fault)).await?;
+            self.skipping = true;
+        }
+        Ok(())
+    }
+
+    /// Reports an error and fails the transaction. Any worse fault ends the session.
+    async fn fail(&mut self, fault: Fault) -> Result<(), Fault> {
+        let Fault::Error(error) = fault else { return Err(fault) };
+        self.admitted = None;
+        // Work queued earlier is answered first, and if that fails, its error is the one.
+        let error = match self.settle().await {
+            Ok(()) => error,
+            Err(Fault::Error(earlier)) => earlier,
+            Err(worse) => return Err(worse),
+        };
+        backend::report(&mut self.client.output, Severity::Error, &error);
+        self.fail_transaction().await;
+        Ok(())
+    }
+
+    fn warn(&mut self, state: SqlState, message: &str) {
+        backend::report(&mut self.client.output, Severity::Warning, &SqlError::new(state, message));
+    }
+}
+
+fn idle_too_long(in_transaction: bool) -> Fault {
+    Fault::Fatal(match in_transaction {
+        true => SqlError::new(
+            SqlState::IDLE_IN_TRANSACTION_TIMEOUT,
+            "terminating connection due to idle-in-transaction timeout",
+        )
+        .with_hint("End transactions sooner, or raise transactions.idle_timeout."),
+        false => SqlError::new(
+            SqlState::new(b"57P05"),
+            "terminating connection due to idle-session timeout",
+        ),
+    })
+}

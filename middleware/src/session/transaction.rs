@@ -1,0 +1,289 @@
+//! A client's transaction as Postgres would show it: blocks, modes, savepoints and failure.
+//!
+//! BEGIN and SAVEPOINT reach no site. Each site hears of them with its next statement.
+
+use futures_util::future::join_all;
+use tiergate_adapters::frame::backend::Status;
+use tiergate_adapters::{SqlError, SqlState};
+use tiergate_analyse::{Command, Modes};
+
+use super::Session;
+use crate::link::SavepointId;
+use crate::settings::{self, Profile, State, Values};
+use crate::wire::Fault;
+
+/// The current transaction. Between blocks there is always an implicit one.
+pub struct Transaction {
+    /// Whether the client has said BEGIN.
+    pub explicit: bool,
+    /// Whether any site has been asked to open a subtransaction.
+    pub started: bool,
+    /// Whether a query has run, after which the modes are fixed.
+    pub queried: bool,
+    pub failed: bool,
+    /// Whether work has been lost that no savepoint can bring back.
+    pub lost: bool,
+    pub modes: ModesInForce,
+    /// The settings that a rollback restores.
+    before: Values,
+    savepoints: Vec<Savepoint>,
+    /// The id of each of `savepoints`.
+    pub savepoint_ids: Vec<SavepointId>,
+    /// The last id given out.
+    pub savepoint_serial: SavepointId,
+}
+
+#[derive(Clone, Copy)]
+pub struct ModesInForce {
+    pub isolation: &'static str,
+    pub read_only: bool,
+    pub deferrable: bool,
+}
+
+struct Savepoint {
+    name: String,
+    settings: State,
+    modes: ModesInForce,
+}
+
+/// Whether a setting is one of the current transaction's modes.
+pub fn is_mode(name: &str) -> bool {
+    matches!(name, "transaction_isolation" | "transaction_read_only" | "transaction_deferrable")
+}
+
+pub fn outside_block(what: &str) -> SqlError {
+    let message = format!("{what} can only be used in transaction blocks");
+    SqlError::new(SqlState::NO_ACTIVE_TRANSACTION, message)
+}
+
+impl Transaction {
+    pub fn new(profile: &Profile, settings: &Values) -> Self {
+        let Profile { isolation, read_only, deferrable, .. } = *profile;
+        Self {
+            explicit: false,
+            started: false,
+            queried: false,
+            failed: false,
+            lost: false,
+            modes: ModesInForce { isolation, read_only, deferrable },
+            before: settings.clone(),
+            savepoints: Vec::new(),
+            savepoint_ids: Vec::new(),
+            savepoint_serial: 0,
+        }
+    }
+
+    pub fn status(&self) -> Status {
+        match (self.explicit, self.failed) {
+            (false, _) => Status::Idle,
+            (true, false) => Status::Open,
+            (true, true) => Status::Failed,
+        }
+    }
+
+    /// Once a transaction has failed, only the commands that end the failure may run.
+    pub fn permit(&self, command: Option<&Command>) -> Result<(), SqlError> {
+        use Command::{Commit, Rollback, RollbackTo};
+        if !self.failed || matches!(command, Some(Commit { .. } | Rollback { .. } | RollbackTo(_)))
+        {
+            return Ok(());
+        }
+        Err(SqlError::new(
+            SqlState::IN_FAILED_TRANSACTION,
+            "current transaction is aborted, commands ignored until end of transaction block",
+        ))
+    }
+
+    pub fn set_modes(&mut self, modes: &Modes) -> Result<(), SqlError> {
+        let too_late = |what: &str| {
+            let when = match self.queried {
+                true => "must be called before any query",
+                false => "must not be called in a subtransaction",
+            };
+            Err(SqlError::new(
+                SqlState::ACTIVE_TRANSACTION,
+                format!("SET TRANSACTION {what} {when}"),
+            ))
+        };
+        let now = self.modes;
+        let next = ModesInForce {
+            isolation: modes.isolation.unwrap_or(now.isolation),
+            read_only: modes.read_only.unwrap_or(now.read_only),
+            deferrable: modes.deferrable.unwrap_or(now.deferrable),
+        };
+        if self.queried || !self.savepoints.is_empty() {
+            if next.isolation != now.isolation {
+                return too_late("ISOLATION LEVEL");
+            } else if now.read_only && !next.read_only {
+                return too_late("READ WRITE");
+            } else if modes.deferrable.is_some() {
+                return too_late("[NOT] DEFERRABLE");
+            }
+        }
+        self.modes = next;
+        Ok(())
+    }
+
+    /// Sets a mode by its name as a setting, or with no value returns it to its default.
+    pub fn set_mode(
+        &mut self,
+        name: &str,
+        value: Option<&str>,
+        profile: &Profile,
+    ) -> Result<(), SqlError> {
+        let flag =
+            |default| value.map_or(Ok(default), |value| settings::boolean(name, value)).map(Some);
+        let mut modes = Modes::default();
+        match name {
+            "transaction_read_only" => modes.read_only = flag(profile.read_only)?,
+            "transaction_deferrable" => modes.deferrable = flag(profile.deferrable)?,
+            _ => {
+                let level = value.unwrap_or(profile.isolation);
+                modes.isolation = Some(settings::read_isolation(name, level)?);
+            }
+        }
+        self.set_modes(&modes)
+    }
+
+    fn find_savepoint(&self, command: &str, name: &str) -> Result<usize, SqlError> {
+        if !self.explicit {
+            return Err(outside_block(command));
+        }
+        self.savepoints.iter().rposition(|savepoint| savepoint.name == name).ok_or_else(|| {
+            SqlError::new(
+                SqlState::UNDEFINED_SAVEPOINT,
+                format!("savepoint \"{name}\" does not exist"),
+            )
+        })
+    }
+
+    fn keep_savepoints(&mut self, count: usize) {
+        self.savepoints.truncate(count);
+        self.savepoint_ids.truncate(count);
+    }
+}
+
+impl Session {
+    pub(super) fn begin(&mut self, modes: &Modes) -> Result<(), SqlError> {
+        if self.transaction.explicit {
+            self.warn(SqlState::ACTIVE_TRANSACTION, "there is already a transaction in progress");
+        }
+        self.transaction.set_modes(modes)?;
+        self.transaction.explicit = true;
+        Ok(())
+    }
+
+    /// COMMIT or ROLLBACK. Gives the command tag.
+    pub(super) async fn end_block(
+        &mut self,
+        commit: bool,
+        chain: bool,
+    ) -> Result<&'static str, Fault> {
+        let word = if commit { "COMMIT" } else { "ROLLBACK" };
+        if !self.transaction.explicit {
+            if chain {
+                return Err(outside_block(&format!("{word} AND CHAIN")).into());
+            }
+            self.warn(SqlState::NO_ACTIVE_TRANSACTION, "there is no transaction in progress");
+        }
+        let (modes, failed) = (self.transaction.modes, self.transaction.failed);
+        if commit && !failed {
+            self.commit().await?;
+        } else {
+            self.roll_back().await;
+        }
+        if chain {
+            (self.transaction.explicit, self.transaction.modes) = (true, modes);
+        }
+        Ok(if failed { "ROLLBACK" } else { word })
+    }
+
+    /// Commits what has run outside a block, at a Sync or the end of a query.
+    pub(super) async fn end_implicit(&mut self) -> Result<(), Fault> {
+        match (self.transaction.explicit, self.transaction.started) {
+            (true, _) => {}
+            (false, true) => Box::pin(self.commit()).await?,
+            (false, false) => self.close_transaction(true),
+        }
+        Ok(())
+    }
+
+    async fn roll_back(&mut self) {
+        self.release_all().await;
+        self.close_transaction(false);
+    }
+
+    /// Starts afresh, once no site has a part in the transaction.
+    pub(super) fn close_transaction(&mut self, committed: bool) {
+        let kept = if committed { &self.settings.session } else { &self.transaction.before };
+        self.apply(State::of(kept));
+        self.portals.end_since(0);
+        self.transaction = Transaction::new(&self.profile, &self.settings.session);
+    }
+
+    /// After an error. As in Postgres, what no savepoint can save is let go at once.
+    pub(super) async fn fail_transaction(&mut self) {
+        if !self.transaction.explicit {
+            return self.roll_back().await;
+        }
+        self.transaction.failed = true;
+        match self.transaction.savepoints.last() {
+            Some(savepoint) if !self.transaction.lost => self.apply(savepoint.settings.clone()),
+            _ => {
+                self.release_all().await;
+                self.apply(State::of(&self.transaction.before));
+            }
+        }
+    }
+
+    pub(super) fn savepoint(&mut self, name: &str) -> Result<(), SqlError> {
+        let transaction = &mut self.transaction;
+        if !transaction.explicit {
+            return Err(outside_block("SAVEPOINT"));
+        }
+        let limit = self.proxy.config.limits.prepared_statements;
+        if transaction.savepoints.len() >= limit {
+            let message = format!("a transaction may have {limit} savepoints");
+            return Err(SqlError::new(SqlState::LIMIT_EXCEEDED, message)
+                .with_hint("RELEASE some, or raise limits.prepared_statements."));
+        }
+        let (settings, modes) = (self.settings.clone(), transaction.modes);
+        transaction.savepoints.push(Savepoint { name: name.to_owned(), settings, modes });
+        transaction.savepoint_serial += 1;
+        transaction.savepoint_ids.push(transaction.savepoint_serial);
+        Ok(())
+    }
+
+    pub(super) fn release_savepoint(&mut self, name: &str) -> Result<(), SqlError> {
+        let at = self.transaction.find_savepoint("RELEASE SAVEPOINT", name)?;
+        self.transaction.modes = self.transaction.savepoints[at].modes;
+        self.transaction.keep_savepoints(at);
+        Ok(())
+    }
+
+    pub(super) async fn roll_back_to(&mut self, name: &str) -> Result<(), Fault> {
+        let at = self.transaction.find_savepoint("ROLLBACK TO SAVEPOINT", name)?;
+        if self.transaction.lost {
+            let message = "the whole transaction has been rolled back, with its savepoints";
+            return Err(SqlError::new(SqlState::SERIALIZATION_FAILURE, message)
+                .with_hint("Send ROLLBACK, and run the transaction again.")
+                .into());
+        }
+        let id = self.transaction.savepoint_ids[at];
+        let returns = self.links.iter_mut().map(|held| async move {
+            held.link.roll_back_to(id);
+            held.link.complete(&mut bytes::BytesMut::new()).await
+        });
+        if let Some(error) = join_all(returns).await.into_iter().find_map(Result::err) {
+            self.transaction.lost = true;
+            return Err(error.into());
+        }
+        self.transaction.keep_savepoints(at + 1);
+        self.transaction.modes = self.transaction.savepoints[at].modes;
+        self.transaction.failed = false;
+        self.apply(self.transaction.savepoints[at].settings.clone());
+        self.portals.end_since(id);
+        self.scope = None;
+        Ok(())
+    }
+}

@@ -1,0 +1,29 @@
+//! The client's side of the protocol: its socket, its login, and cancel requests.
+
+mod client;
+mod registry;
+mod scram;
+mod startup;
+
+pub use client::Client;
+pub use registry::{Registration, Registry};
+pub use scram::authenticate;
+pub use startup::{Greeting, greet};
+use tiergate_adapters::SqlError;
+
+/// Why a session stopped what it was doing, divided by what it should do next.
+#[derive(Debug)]
+pub enum Fault {
+    /// Report it, fail the transaction, and carry on.
+    Error(SqlError),
+    /// Report it and close the connection.
+    Fatal(SqlError),
+    /// The client has gone.
+    Gone,
+}
+
+impl From<SqlError> for Fault {
+    fn from(error: SqlError) -> Self {
+        Self::Error(error)
+    }
+}
