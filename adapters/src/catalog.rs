@@ -56,6 +56,9 @@ pub struct Cast {
     pub function: Name,
     /// Whether it applies without being written: implicitly, or on assignment.
     pub automatic: bool,
+    /// Whether it is known to apply only on assignment, and so never to an operator's operand.
+    #[serde(default)]
+    pub assignment_only: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]

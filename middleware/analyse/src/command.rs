@@ -7,31 +7,52 @@ use tiergate_adapters::SqlError;
 pub enum Command {
     /// Anything that a site runs as it stands: DML, DDL, COPY, EXPLAIN, VACUUM, LOCK, CALL, DO.
     Data,
-    Begin { modes: Modes, tag: &'static str },
-    Commit { chain: bool },
-    Rollback { chain: bool },
+    Begin {
+        modes: Modes,
+        tag: &'static str,
+    },
+    Commit {
+        chain: bool,
+    },
+    Rollback {
+        chain: bool,
+    },
     Savepoint(String),
     Release(String),
     RollbackTo(String),
     SetTransaction(Modes),
     SetSessionCharacteristics(Modes),
     /// `name` is in lower case. `value` is fit for `set_config`; none means the default.
-    Set { name: String, value: Option<String>, local: bool, tag: &'static str },
+    Set {
+        name: String,
+        value: Option<String>,
+        local: bool,
+        tag: &'static str,
+    },
     ResetAll,
     /// The name is in lower case.
     Show(String),
     Discard(Discard),
     /// Its plan is that of the statement it prepares.
-    Prepare { name: String },
+    Prepare {
+        name: String,
+    },
     /// Also EXPLAIN EXECUTE. Its arguments hold only constants, built-in casts and the names of
     /// built-in operators. Planning it checks that the home site has not overloaded those.
-    Execute { name: String },
+    Execute {
+        name: String,
+    },
     /// None means all.
     Deallocate(Option<String>),
     /// Its plan is that of its query.
-    Declare { name: String, hold: bool },
+    Declare {
+        name: String,
+        hold: bool,
+    },
     /// Also MOVE.
-    Fetch { name: String },
+    Fetch {
+        name: String,
+    },
     /// None means all.
     Close(Option<String>),
     Listen(String),

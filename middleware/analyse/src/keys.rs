@@ -21,7 +21,7 @@ const UNKNOWN_TYPE: Oid = 705;
 pub type Key = Vec<(KeyType, Value)>;
 
 /// A family of types whose values have one canonical form.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum KeyType {
     Integer,
     Text,
@@ -54,13 +54,13 @@ impl KeyType {
 }
 
 /// Where an execution finds a value. It names no literal's content, so it can be cached by shape.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Value {
     pub source: Source,
     pub cast: Option<KeyType>,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Source {
     /// Counted from 0 among the statement's literals.
     Literal { index: usize, negated: bool },

@@ -1,0 +1,131 @@
+//! A site's catalog, indexed for planning.
+
+use foldhash::{HashMap, HashSet};
+use std::sync::Arc;
+
+use tiergate_adapters::Catalog;
+use tiergate_adapters::catalog::{Engine, ForeignKey, Function, Name, Operator, Relation, Type};
+
+/// A relation's place in its catalog.
+pub(crate) type RelationId = usize;
+
+/// One snapshot of a site's catalog. Plans made under one are never used under another.
+#[derive(Debug)]
+pub struct Schema {
+    catalog: Catalog,
+    pub(crate) serial: u64,
+    names: Vec<Arc<Name>>,
+    relations: ByName,
+    functions: ByName,
+    operators: ByName,
+    types: ByName,
+    children: Vec<Vec<RelationId>>,
+    /// For each relation, the foreign keys to it: a relation, and a place among its keys.
+    referrers: Vec<Vec<(RelationId, usize)>>,
+    /// The types that a value of another type can become, unasked, to suit an operator.
+    coercible: HashSet<Name>,
+}
+
+/// Places in one of the catalog's lists, by name without schema.
+#[derive(Debug)]
+struct ByName(HashMap<String, Vec<usize>>);
+
+impl ByName {
+    fn new<'a>(names: impl Iterator<Item = &'a Name>) -> Self {
+        let mut places = HashMap::<String, Vec<usize>>::default();
+        for (place, name) in names.enumerate() {
+            places.entry(name.name.clone()).or_default().push(place);
+        }
+        Self(places)
+    }
+
+    fn places(&self, name: &str) -> impl Iterator<Item = usize> + use<'_> {
+        self.0.get(name).into_iter().flatten().copied()
+    }
+}
+
+impl Schema {
+    pub fn new(catalog: Catalog) -> Self {
+        let count = catalog.relations.len();
+        let domains = catalog.types.iter().filter(|of| of.domain || !of.reaches.is_empty());
+        let casts = catalog.casts.iter().filter(|cast| cast.automatic && !cast.assignment_only);
+        let coercible = domains.map(|of| &of.name).chain(casts.map(|cast| &cast.target));
+        let mut schema = Self {
+            serial: crate::next_serial(),
+            names: catalog.relations.iter().map(|each| Arc::new(each.name.clone())).collect(),
+            relations: ByName::new(catalog.relations.iter().map(|each| &each.name)),
+            functions: ByName::new(catalog.functions.iter().map(|each| &each.name)),
+            operators: ByName::new(catalog.operators.iter().map(|each| &each.name)),
+            types: ByName::new(catalog.types.iter().map(|each| &each.name)),
+            children: vec![Vec::new(); count],
+            referrers: vec![Vec::new(); count],
+            coercible: coercible.cloned().collect(),
+            catalog,
+        };
+        for (id, relation) in schema.catalog.relations.iter().enumerate() {
+            for parent in &relation.parents {
+                if let Some(parent) = schema.id_of(parent) {
+                    schema.children[parent].push(id);
+                }
+            }
+            for (place, key) in relation.foreign_keys.iter().enumerate() {
+                if let Some(target) = schema.id_of(&key.target) {
+                    schema.referrers[target].push((id, place));
+                }
+            }
+        }
+        schema
+    }
+
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+
+    pub(crate) fn is_sqlite(&self) -> bool {
+        self.catalog.engine == Engine::Sqlite
+    }
+
+    pub(crate) fn find(&self, schema: &str, name: &str) -> Option<RelationId> {
+        self.relations.places(name).find(|&id| self.names[id].schema == schema)
+    }
+
+    pub(crate) fn id_of(&self, name: &Name) -> Option<RelationId> {
+        self.find(&name.schema, &name.name)
+    }
+
+    pub(crate) fn relation(&self, id: RelationId) -> &Relation {
+        &self.catalog.relations[id]
+    }
+
+    pub(crate) fn name(&self, id: RelationId) -> &Arc<Name> {
+        &self.names[id]
+    }
+
+    pub(crate) fn children(&self, id: RelationId) -> &[RelationId] {
+        &self.children[id]
+    }
+
+    pub(crate) fn referrers(
+        &self,
+        id: RelationId,
+    ) -> impl Iterator<Item = (RelationId, &ForeignKey)> {
+        self.referrers[id].iter().map(|&(id, place)| (id, &self.relation(id).foreign_keys[place]))
+    }
+
+    /// The functions of this name, in any schema.
+    pub(crate) fn functions(&self, name: &str) -> impl Iterator<Item = &Function> + use<'_> {
+        self.functions.places(name).map(|place| &self.catalog.functions[place])
+    }
+
+    pub(crate) fn operators(&self, name: &str) -> impl Iterator<Item = &Operator> + use<'_> {
+        self.operators.places(name).map(|place| &self.catalog.operators[place])
+    }
+
+    pub(crate) fn types(&self, name: &str) -> impl Iterator<Item = &Type> + use<'_> {
+        self.types.places(name).map(|place| &self.catalog.types[place])
+    }
+
+    pub(crate) fn is_coercible(&self, name: &Name) -> bool {
+        self.coercible.contains(name)
+    }
+}

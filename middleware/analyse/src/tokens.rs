@@ -1,0 +1,162 @@
+//! What can be told from tokens alone: where statements end, and each one's shape.
+
+use std::borrow::Cow;
+use std::ops::Range;
+
+use pg_query::protobuf::{ScanToken, Token};
+use smallvec::SmallVec;
+
+const OPEN: i32 = Token::Ascii40 as i32;
+const CLOSE: i32 = Token::Ascii41 as i32;
+const COMMA: i32 = Token::Ascii44 as i32;
+const SEMICOLON: i32 = Token::Ascii59 as i32;
+
+/// How many items of a list of constants the parser sees. It is more than a function has
+/// arguments, a row has columns, or a statement has keys.
+const KEPT_ITEMS: usize = 2000;
+
+/// The bytes of each literal in a statement.
+pub type Literals = SmallVec<[Range<u32>; 6]>;
+pub type Shape = SmallVec<[u8; 256]>;
+
+/// One statement of a script.
+pub struct Piece<'a> {
+    script: &'a str,
+    /// From the last semicolon to the next, without either.
+    pub range: Range<usize>,
+    pub tokens: &'a [ScanToken],
+}
+
+fn is_any(token: &ScanToken, kinds: &[Token]) -> bool {
+    kinds.iter().any(|&kind| token.token == kind as i32)
+}
+
+fn is_literal(token: &ScanToken) -> bool {
+    is_any(token, &[Token::Iconst, Token::Fconst, Token::Sconst])
+}
+
+fn is_comment(token: &ScanToken) -> bool {
+    is_any(token, &[Token::SqlComment, Token::CComment])
+}
+
+fn is_constant(token: &ScanToken) -> bool {
+    use Token::{Ascii45, Default, FalseP, NullP, TrueP};
+    is_literal(token) || is_any(token, &[NullP, TrueP, FalseP, Default, Ascii45])
+}
+
+/// Splits at semicolons, except within parentheses or a `BEGIN ATOMIC` body. The parser then
+/// confirms that each piece is one statement.
+pub fn split<'a>(script: &'a str, tokens: &'a [ScanToken]) -> SmallVec<[Piece<'a>; 1]> {
+    let mut pieces = SmallVec::new();
+    let mut add = |range, tokens: &'a [ScanToken]| {
+        if !tokens.iter().all(is_comment) {
+            pieces.push(Piece { script, range, tokens });
+        }
+    };
+    let (mut first, mut start) = (0, 0);
+    let (mut parentheses, mut blocks) = (0_usize, 0_usize);
+    let (mut previous, mut creates) = (SEMICOLON, false);
+    for (index, token) in tokens.iter().enumerate().filter(|(_, token)| !is_comment(token)) {
+        match token.token {
+            OPEN => parentheses += 1,
+            CLOSE => parentheses = parentheses.saturating_sub(1),
+            SEMICOLON if parentheses == 0 && blocks == 0 => {
+                add(start..token.start as usize, &tokens[first..index]);
+                (first, start, creates) = (index + 1, token.start as usize + 1, false);
+            }
+            _ if previous == SEMICOLON && is_any(token, &[Token::Create]) => creates = true,
+            _ if !creates || parentheses > 0 => {}
+            _ if previous == Token::BeginP as i32 && is_any(token, &[Token::Atomic]) => blocks += 1,
+            _ if blocks > 0 && is_any(token, &[Token::Case]) => blocks += 1,
+            _ if blocks > 0 && is_any(token, &[Token::EndP]) => blocks -= 1,
+            _ => {}
+        }
+        previous = token.token;
+    }
+    add(start..script.len(), &tokens[first..]);
+    pieces
+}
+
+impl<'a> Piece<'a> {
+    pub fn text(&self) -> &'a str {
+        self.script.get(self.range.clone()).unwrap_or_default()
+    }
+
+    pub fn literals(&self) -> Literals {
+        let literals = self.tokens.iter().filter(|token| is_literal(token));
+        literals.map(|token| token.start as u32..token.end as u32).collect()
+    }
+
+    /// Whether a literal decides a name: an escape character, or the type that `float(n)` is.
+    pub fn names_by_literal(&self) -> bool {
+        self.tokens.iter().any(|token| is_any(token, &[Token::Uescape, Token::FloatP]))
+    }
+
+    /// Its text, with each literal and comment replaced by a zero byte and the token's kind.
+    /// Text holds no zero byte, so pieces of one shape have the same tokens. The leading zero
+    /// byte keeps any shape apart from any text.
+    pub fn shape(&self) -> Shape {
+        let script = self.script.as_bytes();
+        let mut shape = Shape::from_slice(&[0]);
+        let mut copied = self.range.start;
+        for (index, token) in self.tokens.iter().enumerate() {
+            if is_literal(token) || is_comment(token) {
+                shape.extend_from_slice(&script[copied..token.start as usize]);
+                shape.extend_from_slice(&[0, token.token as u8]);
+                copied = self.start_of(index + 1);
+            }
+        }
+        shape.extend_from_slice(&script[copied..self.range.end]);
+        shape
+    }
+
+    fn start_of(&self, index: usize) -> usize {
+        self.tokens.get(index).map_or(self.range.end, |token| token.start as usize)
+    }
+
+    /// What the parser reads: the text with its semicolon, and with the middle of each very long
+    /// list of constants blanked. A tree takes hundreds of bytes for each constant, and constants
+    /// reach nothing. Every byte keeps its place.
+    pub fn for_parser(&self) -> Cow<'a, str> {
+        let whole = self.script.get(self.range.start..=self.range.end).unwrap_or(self.text());
+        let mut text = Cow::Borrowed(whole);
+        let (mut index, mut run, mut blank_from) = (0, 0, 0);
+        while index < self.tokens.len() {
+            if let Some(next) = self.constant_item(index) {
+                if run == KEPT_ITEMS {
+                    blank_from = self.start_of(index) - self.range.start;
+                }
+                (index, run) = (next, run + 1);
+                continue;
+            }
+            if run > KEPT_ITEMS {
+                let blank = blank_from..self.start_of(index) - self.range.start;
+                text.to_mut().replace_range(blank.clone(), &" ".repeat(blank.len()));
+            }
+            (index, run) = (index + 1, 0);
+        }
+        text
+    }
+
+    /// If a comma stands at `index`, then a constant or a row of them, then another comma: the
+    /// place of that other comma.
+    fn constant_item(&self, index: usize) -> Option<usize> {
+        let kind = |index: usize| self.tokens.get(index).map(|token| token.token);
+        if kind(index)? != COMMA {
+            return None;
+        }
+        let is_row = kind(index + 1)? == OPEN;
+        let first = index + 1 + usize::from(is_row);
+        let inside = |token: &&ScanToken| is_constant(token) || (is_row && token.token == COMMA);
+        let end = first + self.tokens.get(first..)?.iter().take_while(inside).count();
+        let next = end + usize::from(is_row);
+        (end > first && (!is_row || kind(end)? == CLOSE) && kind(next)? == COMMA).then_some(next)
+    }
+
+    /// Turns a position in `parsed`, which came from [`Piece::for_parser`], into one in the script.
+    pub fn position_in_script(&self, parsed: &str, position: usize) -> usize {
+        let byte = parsed.char_indices().nth(position - 1).map_or(parsed.len(), |(byte, _)| byte);
+        let before = self.script.char_indices().take_while(|&(at, _)| at < self.range.start + byte);
+        before.count() + 1
+    }
+}
