@@ -126,14 +126,15 @@ impl Analyser {
         let range = piece.range.clone();
         if text.len() > MAX_CACHED_TEXT {
             // With no literals it has no keys, and holds little however long it is.
-            let parsed = Arc::new(self.analyse(piece, &[], None)?);
+            let parsed = Arc::new(self.analyse(piece, &piece.abridged(), &[], None)?);
             return Ok(Statement { range, literals: Literals::new(), parsed });
         }
         let (shape, literals) = (piece.shape(), piece.literals());
         if let Some(parsed) = self.outlines.get(&shape[..]).or_else(|| self.outlines.get(text)) {
             return Ok(Statement { range, literals, parsed });
         }
-        let parsed = Arc::new(self.analyse(piece, &literals, Some(next_serial()))?);
+        let parsed =
+            Arc::new(self.analyse(piece, piece.terminated(), &literals, Some(next_serial()))?);
         let exact = parsed.outline.reads_literals || piece.names_by_literal();
         let key = if exact { text } else { &shape[..] };
         self.outlines.insert(key.into(), Arc::clone(&parsed), key.len() + parsed.bytes);
@@ -143,19 +144,19 @@ impl Analyser {
     fn analyse(
         &self,
         piece: &Piece<'_>,
+        text: &str,
         literals: &[Range<u32>],
         serial: Option<u64>,
     ) -> Result<Parsed, SqlError> {
-        let text = piece.for_parser();
-        let source = walk::Source { text: &text, offset: piece.range.start, literals };
+        let source = walk::Source { text, offset: piece.range.start, literals };
         let read = |tree: &pg_query::protobuf::ParseResult| match &tree.stmts[..] {
             [only] => Ok(walk::statement(only.stmt.as_deref(), &source)),
             _ => Err(SqlError::new(SqlState::SYNTAX_ERROR, "cannot tell where the statement ends")
                 .with_hint("Send one statement at a time.")),
         };
-        let walked = parser::with_tree(&text, piece.tokens.len(), self.max_depth, read);
+        let walked = parser::with_tree(text, piece.tokens.len(), self.max_depth, read);
         let (command, outline) = walked.flatten().map_err(|mut error| {
-            error.position = error.position.map(|at| piece.position_in_script(&text, at));
+            error.position = error.position.map(|at| piece.position_in_script(text, at));
             error
         })?;
         let in_command = if command == Command::Data { 0 } else { text.len() };

@@ -19,6 +19,8 @@ const STACK_PER_TOKEN: usize = 64;
 /// With no more tokens than this, the stack that a thread already has will do.
 const FEW_TOKENS: usize = 256;
 const SPARE_STACK: usize = 768 << 10;
+/// Bounds the memory of a decoded tree, which takes some 300 bytes for each message.
+const MAX_MESSAGES: usize = 1_000_000;
 
 /// Parses `text`, which has so many `tokens`, and lends the tree to `read`, which may recurse on it.
 pub fn with_tree<T>(
@@ -36,9 +38,14 @@ pub fn with_tree<T>(
         if is_overflow { too_deep(max_depth) } else { error }
     })?;
     // A node is two messages: its own, and the one that says which kind it is.
-    let levels = nesting(&encoded);
+    let (levels, messages) = measure(&encoded);
     if levels / 2 > max_depth {
         return Err(too_deep(max_depth));
+    }
+    if messages > MAX_MESSAGES {
+        return Err(SqlError::new(SqlState::LIMIT_EXCEEDED, "statement has too many parts")
+            .with_detail(format!("The limit is about {} expressions.", MAX_MESSAGES / 4))
+            .with_hint("Split the statement, or load its rows with COPY."));
     }
     let stack = SPARE_STACK / 4 + levels * STACK_PER_LEVEL;
     stacker::maybe_grow(stack, stack, || match ParseResult::decode(encoded.as_slice()) {
@@ -64,21 +71,23 @@ fn too_deep(max_depth: usize) -> SqlError {
         .with_hint("Split the statement, or replace a long chain with a list or an array.")
 }
 
-/// An upper bound on how deeply messages nest. It takes any field that could be a message for one.
-fn nesting(encoded: &[u8]) -> usize {
+/// Upper bounds on how deeply messages nest, and on how many have content. It takes any field
+/// that could be a message for one.
+fn measure(encoded: &[u8]) -> (usize, usize) {
     let mut open = vec![encoded];
-    let mut deepest = 1;
+    let (mut deepest, mut messages) = (1, 1);
     while let Some(rest) = open.last_mut() {
         match next_field(rest) {
             Some([]) => {}
             Some(inner) => {
                 open.push(inner);
+                messages += 1;
                 deepest = deepest.max(open.len());
             }
             None => drop(open.pop()),
         }
     }
-    deepest
+    (deepest, messages)
 }
 
 /// Steps over one field, and gives its content if that could be a message.

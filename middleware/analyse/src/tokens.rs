@@ -1,19 +1,23 @@
 //! What can be told from tokens alone: where statements end, and each one's shape.
 
-use std::borrow::Cow;
 use std::ops::Range;
 
+use foldhash::HashSet;
 use pg_query::protobuf::{ScanToken, Token};
 use smallvec::SmallVec;
+
+use crate::builtins::{self, Builtin};
 
 const OPEN: i32 = Token::Ascii40 as i32;
 const CLOSE: i32 = Token::Ascii41 as i32;
 const COMMA: i32 = Token::Ascii44 as i32;
 const SEMICOLON: i32 = Token::Ascii59 as i32;
 
-/// How many items of a list of constants the parser sees. It is more than a function has
+/// How many items of a list the parser always sees. It is more than a function has
 /// arguments, a row has columns, or a statement has keys.
 const KEPT_ITEMS: usize = 2000;
+/// How deeply parentheses may nest in an item that is blanked. It bounds how often a token is read.
+const MAX_ROW_DEPTH: usize = 4;
 
 /// The bytes of each literal in a statement.
 pub type Literals = SmallVec<[Range<u32>; 6]>;
@@ -114,46 +118,85 @@ impl<'a> Piece<'a> {
         self.tokens.get(index).map_or(self.range.end, |token| token.start as usize)
     }
 
-    /// What the parser reads: the text with its semicolon, and with the middle of each very long
-    /// list of constants blanked. A tree takes hundreds of bytes for each constant, and constants
-    /// reach nothing. Every byte keeps its place.
-    pub fn for_parser(&self) -> Cow<'a, str> {
-        let whole = self.script.get(self.range.start..=self.range.end).unwrap_or(self.text());
-        let mut text = Cow::Borrowed(whole);
-        let (mut index, mut run, mut blank_from) = (0, 0, 0);
+    /// Its text with its semicolon, which a syntax error may point at.
+    pub fn terminated(&self) -> &'a str {
+        self.script.get(self.range.start..=self.range.end).unwrap_or(self.text())
+    }
+
+    /// [`Piece::terminated`], with the items of very long lists blanked where they can reach nothing
+    /// new, because a tree takes hundreds of bytes for each token. Every byte keeps its place.
+    /// Keys cannot be read from the result.
+    pub fn abridged(&self) -> String {
+        let whole = self.terminated();
+        let mut text = String::with_capacity(whole.len());
+        let (mut index, mut run) = (0, 0);
+        let mut seen = HashSet::default();
         while index < self.tokens.len() {
-            if let Some(next) = self.constant_item(index) {
-                if run == KEPT_ITEMS {
-                    blank_from = self.start_of(index) - self.range.start;
+            let Some(next) = self.item_end(index) else {
+                if run > KEPT_ITEMS {
+                    seen = HashSet::default();
                 }
-                (index, run) = (next, run + 1);
+                (index, run) = (index + 1, 0);
                 continue;
+            };
+            run += 1;
+            if run > KEPT_ITEMS && self.is_repeat(index..next, &mut seen) {
+                let [from, to] = [index, next].map(|at| self.start_of(at) - self.range.start);
+                text.push_str(&whole[text.len()..from]);
+                text.extend(std::iter::repeat_n(' ', to - from));
             }
-            if run > KEPT_ITEMS {
-                let blank = blank_from..self.start_of(index) - self.range.start;
-                text.to_mut().replace_range(blank.clone(), &" ".repeat(blank.len()));
-            }
-            (index, run) = (index + 1, 0);
+            index = next;
         }
+        text.push_str(&whole[text.len()..]);
         text
     }
 
-    /// If a comma stands at `index`, then a constant or a row of them, then another comma: the
+    /// If a comma stands at `index`, then a constant or a shallow row, then another comma: the
     /// place of that other comma.
-    fn constant_item(&self, index: usize) -> Option<usize> {
-        let kind = |index: usize| self.tokens.get(index).map(|token| token.token);
-        if kind(index)? != COMMA {
+    fn item_end(&self, index: usize) -> Option<usize> {
+        if self.tokens[index].token != COMMA {
             return None;
         }
-        let is_row = kind(index + 1)? == OPEN;
-        let first = index + 1 + usize::from(is_row);
-        let inside = |token: &&ScanToken| is_constant(token) || (is_row && token.token == COMMA);
-        let end = first + self.tokens.get(first..)?.iter().take_while(inside).count();
-        let next = end + usize::from(is_row);
-        (end > first && (!is_row || kind(end)? == CLOSE) && kind(next)? == COMMA).then_some(next)
+        let mut depth = 0;
+        for (place, token) in self.tokens.iter().enumerate().skip(index + 1) {
+            match token.token {
+                COMMA if depth == 0 => return (place > index + 1).then_some(place),
+                OPEN if depth < MAX_ROW_DEPTH => depth += 1,
+                CLOSE if depth > 0 => depth -= 1,
+                OPEN | CLOSE => return None,
+                _ if depth == 0 && !is_constant(token) => return None,
+                _ => {}
+            }
+        }
+        None
     }
 
-    /// Turns a position in `parsed`, which came from [`Piece::for_parser`], into one in the script.
+    /// Whether an item of a list holds only constants, or has the shape of one `seen` in that
+    /// list and no literal that could matter.
+    fn is_repeat(&self, item: Range<usize>, seen: &mut HashSet<Shape>) -> bool {
+        let tokens = &self.tokens[item.clone()];
+        if tokens
+            .iter()
+            .all(|token| is_constant(token) || [COMMA, OPEN, CLOSE].contains(&token.token))
+        {
+            return true;
+        }
+        let range = self.start_of(item.start)..self.start_of(item.end);
+        let reads_literals = |token: &ScanToken| {
+            let name = || {
+                self.script[token.start as usize..token.end as usize]
+                    .trim_matches('"')
+                    .to_ascii_lowercase()
+            };
+            is_any(token, &[Token::Uident])
+                || (is_any(token, &[Token::Ident])
+                    && builtins::function(&name()) == Some(Builtin::ByArguments))
+        };
+        let item = Piece { script: self.script, range, tokens };
+        !item.names_by_literal() && !tokens.iter().any(reads_literals) && !seen.insert(item.shape())
+    }
+
+    /// Turns a position in `parsed`, which has the same bytes or blanks, into one in the script.
     pub fn position_in_script(&self, parsed: &str, position: usize) -> usize {
         let byte = parsed.char_indices().nth(position - 1).map_or(parsed.len(), |(byte, _)| byte);
         let before = self.script.char_indices().take_while(|&(at, _)| at < self.range.start + byte);

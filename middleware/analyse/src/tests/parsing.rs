@@ -141,11 +141,25 @@ fn depth_is_bounded() {
 #[test]
 fn a_huge_statement_is_checked_throughout_and_holds_little() {
     on_small_stack(|session| {
-        let rows = "(1, 'some text to fill the row', NULL, -2.5),".repeat(120_000);
+        let rows =
+            "(1, 'some text to fill the row', NULL, -2.5), (2, 'and some more'::text, now()),"
+                .repeat(64_000);
         let insert = |middle| format!("INSERT INTO u VALUES {rows}{middle},{rows}(2)");
         let (statement, plan) = session.plan(&insert("(3)")).unwrap();
         assert_eq!(plan.accesses.len(), 1);
         assert!(statement.footprint_bytes() < 4096);
         session.run(&format!("{} => 42501 \"secret\"", insert("((TABLE secret))")));
     });
+}
+
+#[test]
+fn blanking_a_long_list_hides_no_literal_that_matters() {
+    let rows = "(NEXTVAL('t_id_seq')),".repeat(3000);
+    let text = format!("VALUES {rows}(NEXTVAL('secret_seq')),{rows}(1)");
+    Session::at("low").run(&format!("{text} => 42501 \"secret\""));
+}
+
+#[test]
+fn the_size_of_a_tree_is_bounded() {
+    Session::at("low").run(&format!("SELECT {}1 => 54000 too many parts", "a+b,".repeat(100_000)));
 }

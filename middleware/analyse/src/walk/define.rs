@@ -1,6 +1,6 @@
 //! DDL on what has a label: tables, views, sequences, their indexes and constraints, and schemas.
 
-use pg_query::protobuf::{self as tree, AlterTableType, DropBehavior, ObjectType};
+use pg_query::protobuf::{self as tree, ObjectType};
 use pg_query::{Node, NodeEnum};
 use tiergate_config::Method;
 
@@ -113,7 +113,7 @@ impl<'t> Walk<'t> {
         self.outline.creations.push(Creation { name: written(relation), renames: None, replaces });
     }
 
-    fn alter(
+    pub(super) fn alter(
         &mut self,
         relation: &Option<tree::RangeVar>,
         touch: Touch,
@@ -180,7 +180,7 @@ impl<'t> Walk<'t> {
     }
 
     /// A part of CREATE TABLE, or what a command of ALTER TABLE is given.
-    fn element(&mut self, element: &'t NodeEnum) {
+    pub(super) fn element(&mut self, element: &'t NodeEnum) {
         use NodeEnum as N;
         match element {
             N::Constraint(constraint) => self.constraint(constraint),
@@ -351,7 +351,7 @@ impl<'t> Walk<'t> {
     }
 
     /// A sequence takes the label of its owner, so a change of owner could relabel it.
-    fn sequence_options(&mut self, all: &'t [Node]) {
+    pub(super) fn sequence_options(&mut self, all: &'t [Node]) {
         for option in options(all).filter(|option| option.defname == "owned_by") {
             let column = option.arg.as_deref();
             match column.and_then(|column| relation_of(ObjectType::ObjectColumn, column)) {
@@ -361,140 +361,9 @@ impl<'t> Walk<'t> {
             }
         }
     }
-
-    fn alter_table(&mut self, alter: &'t tree::AlterTableStmt) {
-        use AlterTableType as T;
-        let tree::AlterTableStmt { relation, cmds, objtype: _, missing_ok } = alter;
-        if !is_relation(alter.objtype()) {
-            return self.unlabelled("ALTER", alter.objtype());
-        }
-        let if_missing = if_missing(*missing_ok, alter.objtype());
-        self.alter(relation, Touch::Alter, if_missing);
-        for command in kinds(cmds) {
-            let NodeEnum::AlterTableCmd(command) = command else {
-                return self.unknown("a command of this ALTER TABLE");
-            };
-            let tree::AlterTableCmd {
-                subtype: _,
-                name: _,
-                num: _,
-                newowner: _,
-                def,
-                behavior,
-                missing_ok: _,
-                recurse: _,
-            } = &**command;
-            let cascade = *behavior == DropBehavior::DropCascade as i32;
-            let (touches, walks): (&[Touch], bool) = match command.subtype() {
-                T::AtAddConstraint
-                | T::AtColumnDefault
-                | T::AtAddInherit
-                | T::AtDropInherit
-                | T::AtAddIdentity
-                | T::AtAddOf => (&[], true),
-                T::AtAddColumn => (&[Touch::Rewrite], true),
-                T::AtAlterColumnType
-                | T::AtSetExpression
-                | T::AtAttachPartition
-                | T::AtDetachPartition
-                | T::AtDetachPartitionFinalize
-                | T::AtValidateConstraint => (&[Touch::Rewrite, Touch::AlterKeys], true),
-                T::AtDropColumn | T::AtDropConstraint => (&[Touch::Drop { cascade }], false),
-                T::AtAlterConstraint => (&[Touch::AlterKeys], false),
-                T::AtSetLogged | T::AtSetUnLogged => (&[Touch::Rewrite], false),
-                T::AtDropNotNull
-                | T::AtSetNotNull
-                | T::AtDropExpression
-                | T::AtSetStatistics
-                | T::AtSetOptions
-                | T::AtResetOptions
-                | T::AtSetStorage
-                | T::AtSetCompression
-                | T::AtClusterOn
-                | T::AtDropCluster
-                | T::AtDropOids
-                | T::AtSetRelOptions
-                | T::AtResetRelOptions
-                | T::AtDropOf
-                | T::AtReplicaIdentity
-                | T::AtDropIdentity => (&[], false),
-                T::AtSetIdentity => {
-                    if let Some(NodeEnum::List(list)) = kind(def) {
-                        self.sequence_options(&list.items);
-                    }
-                    (&[], false)
-                }
-                _ => {
-                    self.unknown(
-                        "a change to a table's owner, storage, triggers, rules or row security",
-                    );
-                    (&[], false)
-                }
-            };
-            for &touch in touches {
-                self.alter(relation, touch, if_missing);
-            }
-            if let Some(definition) = kind(def).filter(|_| walks) {
-                self.element(definition);
-            }
-        }
-    }
-
-    fn rename(&mut self, rename: &'t tree::RenameStmt) {
-        let tree::RenameStmt {
-            rename_type: _,
-            relation_type: _,
-            relation,
-            object: _,
-            subname: _,
-            newname,
-            behavior: _,
-            missing_ok,
-        } = rename;
-        let object = rename.rename_type();
-        let is_part = matches!(object, ObjectType::ObjectColumn | ObjectType::ObjectTabconstraint);
-        if !is_part && !is_relation(object) {
-            return self.unlabelled("ALTER", object);
-        }
-        // ALTER INDEX renames a table too, so the catalog decides whether the name needs a label.
-        let renames = self.alter(relation, Touch::Alter, if_missing(*missing_ok, object));
-        if !is_part {
-            let name = Written::bare(newname);
-            self.outline.creations.push(Creation { name, renames, replaces: false });
-        }
-    }
-
-    fn drop_objects(&mut self, statement: &'t tree::DropStmt) {
-        let tree::DropStmt { objects, remove_type: _, behavior, missing_ok, concurrent } =
-            statement;
-        let (object, cascade) =
-            (statement.remove_type(), *behavior == DropBehavior::DropCascade as i32);
-        self.outline.outside_transaction = *concurrent;
-        for name in objects {
-            if let Some(schema) = super::word(name)
-                && object == ObjectType::ObjectSchema
-                && !cascade
-            {
-                self.outline.schemas.push((schema.into(), Method::Drop.into()));
-            } else if let Some(name) = relation_of(object, name) {
-                let index = match object {
-                    ObjectType::ObjectIndex if !cascade => {
-                        self.add(name, Touch::Alter, Method::Alter)
-                    }
-                    ObjectType::ObjectIndex => {
-                        self.add(name, Touch::Drop { cascade }, Method::Alter)
-                    }
-                    _ => self.add(name, Touch::Drop { cascade }, Method::Drop),
-                };
-                self.outline.tables[index].if_missing = if_missing(*missing_ok, object);
-            } else {
-                self.unlabelled("DROP", object);
-            }
-        }
-    }
 }
 
-fn is_relation(object: ObjectType) -> bool {
+pub(super) fn is_relation(object: ObjectType) -> bool {
     use ObjectType as O;
     matches!(
         object,
@@ -502,7 +371,7 @@ fn is_relation(object: ObjectType) -> bool {
     )
 }
 
-fn if_missing(missing_ok: bool, object: ObjectType) -> IfMissing {
+pub(super) fn if_missing(missing_ok: bool, object: ObjectType) -> IfMissing {
     match (missing_ok, object) {
         (false, _) => IfMissing::Fail,
         (true, ObjectType::ObjectIndex) => IfMissing::Skip,
@@ -511,7 +380,7 @@ fn if_missing(missing_ok: bool, object: ObjectType) -> IfMissing {
 }
 
 /// The relation that a dotted name is, or whose column or constraint it is.
-fn relation_of(object: ObjectType, name: &Node) -> Option<Written> {
+pub(super) fn relation_of(object: ObjectType, name: &Node) -> Option<Written> {
     let NodeEnum::List(list) = name.node.as_ref()? else { return None };
     let mut parts = words(&list.items);
     if matches!(object, ObjectType::ObjectColumn | ObjectType::ObjectTabconstraint) {

@@ -4,6 +4,7 @@
 //! the grammar stops the build. A kind of node that no arm names makes the footprint unknown.
 //! The walk recurses: [`crate::parser::with_tree`] bounds the depth and provides the stack.
 
+mod alter;
 mod call;
 mod change;
 mod control;
