@@ -3,13 +3,13 @@
 //! A statement is planned again at each Bind, so it always meets the label, roles and catalog of
 //! the moment. Bind is also where it is admitted, since that is where Postgres takes its snapshot.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use tiergate_adapters::frame::backend::{self, Bare};
 use tiergate_adapters::frame::frontend::{Arguments, Formats, Message, Target};
 use tiergate_adapters::frame::{self, Oid};
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::{Command, Statement};
+use tiergate_analyse::{Command, Schema, Statement};
 
 use super::Session;
 use super::portals::{LocalPortal, Portal};
@@ -53,6 +53,20 @@ fn bound_next(name: &str, batch: &[u8]) -> Option<Company> {
         }
         _ => None,
     }
+}
+
+/// A parameter of a domain type runs the domain's checks, and the analysis never sees that type.
+fn check_types(types: &[Oid], schema: &Weak<Schema>) -> Result<(), SqlError> {
+    const FIRST_USER_OID: Oid = 16384;
+    let runs_code =
+        |schema: Arc<Schema>| schema.catalog().types.iter().any(|own| !own.reaches.is_empty());
+    if types.iter().any(|&oid| oid >= FIRST_USER_OID) && schema.upgrade().is_none_or(runs_code) {
+        return Err(SqlError::refused(
+            "a parameter's type is not built in, and may call a function",
+        )
+        .with_hint("Leave the parameter's type unspecified, and cast it in the statement."));
+    }
+    Ok(())
 }
 
 impl Session {
@@ -118,6 +132,7 @@ impl Session {
             }
         };
         let schema = self.schema_of(site);
+        check_types(&prepared.types, &schema)?;
         self.queue_on(site)?.parse(prepared, &schema, Some(name));
         Ok(())
     }
@@ -145,6 +160,7 @@ impl Session {
         {
             Some(route) => {
                 let schema = self.schema_of(route.site);
+                check_types(&prepared.types, &schema)?;
                 self.queue_on(route.site)?.bind(name, &prepared, &schema, arguments);
                 Portal::Remote(prepared, route)
             }

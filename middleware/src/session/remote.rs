@@ -58,6 +58,8 @@ impl Session {
             }
             Command::Execute { name } => {
                 let prepared = self.statements.get(name)?;
+                // Its arguments are expressions too.
+                self.plan(statement).await?;
                 let (_, prepared) = executes.insert((name.as_str().into(), prepared));
                 let inner = prepared.statement.as_ref();
                 inner
