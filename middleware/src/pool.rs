@@ -1,6 +1,7 @@
 //! The connections that one label has at one site.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use tiergate_adapters::{Grant, Reach, Site, SqlError};
@@ -8,11 +9,13 @@ use tiergate_config::{Config, LabelId, SiteId};
 use tokio::sync::Semaphore;
 
 use crate::link::Link;
+use crate::sites::Sites;
 
 pub struct Pool {
     site: SiteId,
     name: Arc<str>,
     adapter: Arc<dyn Site>,
+    era: Arc<AtomicU64>,
     grant: Grant,
     /// One permit for each connection that may be in use.
     pub slots: Arc<Semaphore>,
@@ -22,7 +25,7 @@ pub struct Pool {
 }
 
 impl Pool {
-    pub fn new(config: &Arc<Config>, site: SiteId, adapter: Arc<dyn Site>, label: LabelId) -> Self {
+    pub fn new(config: &Arc<Config>, site: SiteId, sites: &Sites, label: LabelId) -> Self {
         let policy = config.clone();
         let reach = move |schema: &str, name: &str| match policy.site(site).table(schema, name) {
             Some(table) if table.label == label => Reach::Write,
@@ -32,7 +35,8 @@ impl Pool {
         Self {
             site,
             name: config.site(site).name.as_str().into(),
-            adapter,
+            adapter: sites.adapter(site),
+            era: sites.era(site),
             grant: Grant { label: config.labels.name(label).to_owned(), reach: Arc::new(reach) },
             slots: Arc::new(Semaphore::new(config.site(site).pool_size)),
             idle: Mutex::default(),
@@ -43,7 +47,7 @@ impl Pool {
     pub fn reuse(&self) -> Option<Box<Link>> {
         loop {
             let mut link = self.idle.lock().pop()?;
-            if link.is_alive() {
+            if link.era == self.era.load(Ordering::Acquire) && link.is_alive() {
                 return Some(link);
             }
         }
@@ -51,8 +55,9 @@ impl Pool {
 
     /// A new connection. The caller holds a slot.
     pub async fn connect(&self) -> Result<Box<Link>, SqlError> {
+        let era = self.era.load(Ordering::Acquire);
         let connection = self.adapter.connect(self.grant.clone()).await?;
-        Ok(Link::new(self.site, self.name.clone(), connection))
+        Ok(Link::new(self.site, self.name.clone(), era, connection))
     }
 
     /// Takes a connection back, or closes it if the next client could not trust its state.

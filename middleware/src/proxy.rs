@@ -37,7 +37,7 @@ impl Proxy {
     }
 
     pub fn tier(&self, label: LabelId) -> Arc<Tier> {
-        let pool = |site| Pool::new(&self.config, site, self.sites.adapter(site), label);
+        let pool = |site| Pool::new(&self.config, site, &self.sites, label);
         let build = || {
             Arc::new(Tier {
                 label,

@@ -41,6 +41,8 @@ struct Entry {
     stamp: tokio::sync::Mutex<Option<String>>,
     /// Whether the last refresh failed, so that `schema` may be out of date.
     stale: AtomicBool,
+    /// Rises when the connections opened so far should no longer be used.
+    era: Arc<AtomicU64>,
 }
 
 impl Sites {
@@ -52,6 +54,7 @@ impl Sites {
                 schema: RwLock::default(),
                 stamp: tokio::sync::Mutex::default(),
                 stale: AtomicBool::new(false),
+                era: Arc::default(),
             })
         };
         let entries = config.sites.iter().map(entry).collect::<Result<_, SqlError>>()?;
@@ -64,6 +67,10 @@ impl Sites {
 
     pub fn schema(&self, site: SiteId) -> Option<Arc<Schema>> {
         self.entries[site.index()].schema.read().clone()
+    }
+
+    pub fn era(&self, site: SiteId) -> Arc<AtomicU64> {
+        self.entries[site.index()].era.clone()
     }
 
     pub fn generation(&self) -> u64 {
@@ -87,6 +94,11 @@ impl Sites {
             let stamp = Some(entry.adapter.catalog_stamp().await?);
             if stamp != *known {
                 let schema = Schema::new(entry.adapter.catalog().await?);
+                // A connection keeps the defaults that it started with, search_path among them.
+                let defaults = &schema.catalog().settings;
+                if self.schema(site).is_some_and(|old| old.catalog().settings != *defaults) {
+                    entry.era.fetch_add(1, Ordering::Release);
+                }
                 *entry.schema.write() = Some(Arc::new(schema));
                 self.generation.fetch_add(1, Ordering::Release);
                 *known = stamp;

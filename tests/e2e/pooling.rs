@@ -1,8 +1,8 @@
 //! Clients share a pool of one connection, and nothing else.
 
-use tiergate_tests::{Kind, Target, on_both_kinds};
+use tiergate_tests::{Config, Kind, Target, eventually, on_both_kinds};
 
-use crate::one_site;
+use crate::{TIERGATE, one_site};
 
 const POOL_OF_ONE: &str = "pool_size = 1";
 
@@ -101,4 +101,18 @@ async fn each_label_has_its_own_pool(kind: Kind) {
     high.run("BEGIN; DELETE FROM patients").await;
     assert_eq!(proxy.connect("low", "main").await.one("SELECT name FROM wards").await, "north");
     high.run("COMMIT").await;
+}
+
+#[tokio::test]
+async fn a_new_default_search_path_reaches_pooled_connections() {
+    let setup = "CREATE SCHEMA other; CREATE TABLE t AS SELECT 'public' AS v;
+                 CREATE TABLE other.t AS SELECT 'other' AS v";
+    let database = Kind::Postgres.database(setup).await;
+    let config = Config::three_levels().site("main", &database, "tables.'*' = 'low'");
+    let proxy = TIERGATE.serve(config);
+    let client = proxy.connect("low", "main").await;
+    assert_eq!(client.one("SELECT v FROM t").await, "public");
+    let name = database.one("SELECT current_database()").await;
+    database.run(&format!("ALTER DATABASE {name} SET search_path = other")).await;
+    eventually("the new path", async || client.one("SELECT v FROM t").await == "other").await;
 }

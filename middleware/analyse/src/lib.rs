@@ -95,11 +95,7 @@ impl Analyser {
 
     /// Splits and parses a query. As in Postgres, a syntax error anywhere fails all of it.
     pub fn parse(&self, text: &str) -> Result<Script, SqlError> {
-        // `scan_tokens` makes a slice from a null pointer when it finds no token.
-        if text.bytes().all(|byte| byte.is_ascii_whitespace() || byte == b'\x0b') {
-            return Ok(Script::new());
-        }
-        let tokens = pg_query::scan_tokens(text)
+        let tokens = parser::scan(text)
             .map_err(|cause| parser::scan_error(text, &cause, self.max_depth))?;
         tokens::split(text, &tokens).iter().map(|piece| self.statement(piece)).collect()
     }

@@ -5,7 +5,7 @@
 
 use std::ffi::{CStr, CString, c_char, c_int};
 
-use pg_query::protobuf::ParseResult;
+use pg_query::protobuf::{ParseResult, ScanToken};
 use prost::Message;
 use prost::encoding::{WireType, decode_key, decode_varint};
 use tiergate_adapters::{SqlError, SqlState};
@@ -52,6 +52,14 @@ pub fn with_tree<T>(
         Ok(tree) => Ok(read(&tree)),
         Err(cause) => Err(SqlError::refused(format!("the statement cannot be read: {cause}"))),
     })
+}
+
+/// The tokens of `text`. `scan_tokens` makes a slice from a null pointer when it finds none.
+pub fn scan(text: &str) -> Result<Vec<ScanToken>, pg_query::Error> {
+    if text.bytes().all(|byte| byte.is_ascii_whitespace() || byte == b'\x0b') {
+        return Ok(Vec::new());
+    }
+    pg_query::scan_tokens(text)
 }
 
 /// The error for text that the scanner rejects. The parser may find an earlier one.

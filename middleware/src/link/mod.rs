@@ -45,6 +45,8 @@ const CLEAN_UP_LIMIT: Duration = Duration::from_secs(5);
 pub struct Link {
     pub site: SiteId,
     name: Arc<str>,
+    /// Its site's era when it was opened.
+    pub era: u64,
     stream: Box<dyn Stream>,
     backend: Arc<dyn Backend>,
     input: BytesMut,
@@ -95,10 +97,11 @@ pub enum CatalogView {
 }
 
 impl Link {
-    pub fn new(site: SiteId, name: Arc<str>, connection: Connection) -> Box<Self> {
+    pub fn new(site: SiteId, name: Arc<str>, era: u64, connection: Connection) -> Box<Self> {
         Box::new(Self {
             site,
             name,
+            era,
             stream: connection.stream,
             backend: connection.backend,
             input: BytesMut::new(),

@@ -212,7 +212,7 @@ fn zone_interval(cast: &tree::TypeCast) -> Option<String> {
 fn quote(name: &str) -> String {
     let is_plain = name.starts_with(|c: char| !c.is_ascii_digit())
         && name.bytes().all(|byte| matches!(byte, b'a'..=b'z' | b'0'..=b'9' | b'_'))
-        && pg_query::scan_tokens(name).is_ok_and(|tokens| {
+        && crate::parser::scan(name).is_ok_and(|tokens| {
             tokens.iter().all(|token| token.keyword_kind <= KeywordKind::UnreservedKeyword as i32)
         });
     if is_plain { name.into() } else { format!("\"{}\"", name.replace('"', "\"\"")) }

@@ -1,6 +1,7 @@
 //! The tour. A chapter is one function, listed in [`tour`], that opens its own connections.
 
 use anyhow::Result;
+use tokio_postgres::error::SqlState;
 
 use super::guide::Guide;
 
@@ -64,7 +65,8 @@ async fn raise_the_label(guide: &mut Guide) -> Result<()> {
     ana.changes("UPDATE wards SET beds = 14 WHERE id = 1", 1).await?;
     ana.reads("SET tiergate.label = 'secret'", &[]).await?;
     ana.reads("SELECT diagnosis FROM patients WHERE id = 1", &["arrhythmia"]).await?;
-    ana.is_refused("SET tiergate.label = 'public'", &["secret"]).await
+    let refused = SqlState::INVALID_AUTHORIZATION_SPECIFICATION;
+    ana.fails("SET tiergate.label = 'public'", &refused, &["secret"]).await
 }
 
 async fn two_sites(guide: &mut Guide) -> Result<()> {
