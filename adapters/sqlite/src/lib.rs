@@ -1,0 +1,111 @@
+//! SQLite files as Tiergate sites.
+//!
+//! A connection is a thread that plays a Postgres backend (`session`). It parses each statement
+//! with Postgres's grammar, types it and writes it again for SQLite (`translate`), and runs it
+//! behind a second check of the labels (`database`). Wherever SQLite's own operators would give
+//! another answer, the generated SQL calls ours (`builtin`, `value`).
+
+mod builtin;
+mod database;
+mod error;
+mod pipe;
+mod session;
+mod settings;
+mod shared;
+mod translate;
+mod value;
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use tiergate_adapters::{Catalog, Connection, Grant, Reach, Site, SqlError};
+use tokio::sync::oneshot;
+
+use crate::database::{Database, Stamper};
+use crate::error::{Result, error};
+use crate::pipe::Wire;
+use crate::session::Session;
+use crate::shared::Shared;
+
+/// Postgres's grammar rejects this, so no client's statement can be taken for it.
+const CATALOG_QUERY: &str = "TIERGATE CATALOG";
+
+/// Room for the parser, the translator and SQLite to recurse. Only what is used is ever mapped.
+const STACK_SIZE: usize = 64 << 20;
+
+/// One SQLite file. It is opened on each use and never created.
+pub struct SqliteSite {
+    name: String,
+    path: PathBuf,
+    stamper: Arc<Mutex<Stamper>>,
+}
+
+impl SqliteSite {
+    pub fn new(name: &str, path: &Path) -> Self {
+        // An absolute path is never one of SQLite's special names, such as `:memory:` or a URI.
+        let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
+        Self { name: name.to_owned(), path, stamper: Arc::default() }
+    }
+
+    /// Starts `work` on a thread of its own, and waits for the answer that it sends.
+    async fn on_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Path, oneshot::Sender<Result<T>>) + Send + 'static,
+    ) -> Result<T> {
+        let (sender, answer) = oneshot::channel();
+        let path = self.path.clone();
+        let thread = std::thread::Builder::new().name("sqlite".to_owned()).stack_size(STACK_SIZE);
+        thread
+            .spawn(move || work(&path, sender))
+            .map_err(|cause| SqlError::unreachable(&self.name, cause))?;
+        answer.await.map_err(|_| SqlError::unreachable(&self.name, "its thread ended"))?
+    }
+}
+
+#[async_trait]
+impl Site for SqliteSite {
+    async fn connect(&self, grant: Grant) -> Result<Connection> {
+        let shared = Arc::new(Shared::new(&self.name));
+        let (stream, far_end) = pipe::new(&shared);
+        let backend = Arc::clone(&shared);
+        self.on_thread(move |path, opened| match Database::open(path, &shared, grant) {
+            Ok(database) => {
+                let _ = opened.send(Ok(()));
+                Session::new(database, Wire::new(far_end, shared)).serve();
+            }
+            Err(error) => drop(opened.send(Err(error))),
+        })
+        .await?;
+        Ok(Connection { stream: Box::new(stream), backend })
+    }
+
+    async fn catalog(&self) -> Result<Catalog> {
+        let shared = Arc::new(Shared::new(&self.name));
+        let grant = Grant { label: String::new(), reach: Arc::new(|_, _| Reach::None) };
+        self.on_thread(move |path, answer| {
+            let catalog =
+                Database::open(path, &shared, grant).and_then(|mut database| database.catalog());
+            let _ = answer.send(catalog);
+        })
+        .await
+    }
+
+    async fn catalog_stamp(&self) -> Result<String> {
+        let (stamper, path) = (Arc::clone(&self.stamper), self.path.clone());
+        let stamp = tokio::task::spawn_blocking(move || stamper.lock().stamp(&path)).await;
+        stamp
+            .unwrap_or_else(|cause| Err(cause.to_string()))
+            .map_err(|cause| SqlError::unreachable(&self.name, cause))
+    }
+
+    fn catalog_query(&self) -> &str {
+        CATALOG_QUERY
+    }
+
+    fn decode_catalog(&self, answer: &str) -> Result<Catalog> {
+        serde_json::from_str(answer)
+            .map_err(|cause| error!("XX000", "site \"{}\" gave a bad catalog: {cause}", self.name))
+    }
+}

@@ -1,0 +1,190 @@
+//! A statement that is running, and the rows that it has yet to send.
+
+use std::collections::HashSet;
+use std::rc::Rc;
+
+use bytes::{BufMut, BytesMut};
+use rusqlite::types::{Value, ValueRef};
+use tiergate_adapters::frame::{self, frontend::Formats};
+
+use super::statement::Compiled;
+use crate::database::{Database, Program};
+use crate::error::{Result, SqlError, error, fail};
+use crate::translate::{Output, Verb};
+use crate::value::{Datum, Kind, binary, stored, text};
+
+#[derive(Default)]
+pub struct Cursor {
+    running: Option<Running>,
+    /// DataRow messages that were read ahead, and the error that came after them.
+    held: BytesMut,
+    held_error: Option<SqlError>,
+    /// How many rows it changed, once it has ended.
+    pub changes: u64,
+}
+
+pub struct Running {
+    compiled: Rc<Compiled>,
+    program: Option<Program>,
+    /// The outcome of the first step, until it is used.
+    first: Option<bool>,
+    touched: HashSet<String>,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        self.program.iter_mut().for_each(Program::reset);
+        self.compiled.idle.set(self.program.take());
+    }
+}
+
+fn load(output: &Output, value: ValueRef<'_>) -> Result<Datum> {
+    match &output.column {
+        Some(column) => stored::load_column(column.of, value, &column.label),
+        None => stored::load(output.of, value),
+    }
+}
+
+impl Running {
+    /// Takes the first step, so it must be called while the schema is held.
+    pub fn start(database: &Database, compiled: Rc<Compiled>, values: &[Value]) -> Result<Self> {
+        let plan = &compiled.plan;
+        let mut program = compiled
+            .idle
+            .take()
+            .map_or_else(|| database.compile(&plan.sql, plan.verb != Verb::Select), Ok)?;
+        let first = database.start(&mut program, values);
+        let mut running =
+            Self { compiled, program: Some(program), first: None, touched: HashSet::new() };
+        running.first = Some(first?);
+        Ok(running)
+    }
+
+    pub fn outputs(&self) -> &[Output] {
+        self.compiled.plan.outputs.as_deref().unwrap_or_default()
+    }
+
+    pub fn next(&mut self, database: &Database) -> Result<Option<Vec<Datum>>> {
+        let (plan, Some(program)) = (&self.compiled.plan, &mut self.program) else {
+            return Ok(None);
+        };
+        while self.first.take().map_or_else(|| database.step(program), Ok)? {
+            let width = plan.outputs.as_ref().map_or(0, |outputs| outputs.len());
+            if plan.tracks_rows && !self.touched.insert(program.text(width)) {
+                fail!("21000", "ON CONFLICT DO UPDATE command cannot affect row a second time");
+            }
+            if let Some(outputs) = &plan.outputs {
+                database.shared.check_stop()?;
+                let row = outputs
+                    .iter()
+                    .enumerate()
+                    .map(|(index, output)| load(output, program.column(index)));
+                return row.collect::<Result<_>>().map(Some);
+            }
+        }
+        if plan.generates_key && database.changes() > 0 {
+            database.shared.settings.lock().last_key = Some(database.last_key());
+        }
+        Ok(None)
+    }
+
+    /// Appends the next DataRow, if there is one. On an error it appends nothing.
+    fn put_row(
+        &mut self,
+        database: &Database,
+        formats: Formats<'_>,
+        out: &mut BytesMut,
+    ) -> Result<bool> {
+        let Some(row) = self.next(database)? else { return Ok(false) };
+        let (settings, start) = (database.shared.settings.lock(), out.len());
+        let mut result = Ok(());
+        frame::write(out, b'D', |out| {
+            out.put_u16(row.len() as u16);
+            result = row.iter().zip(self.outputs()).enumerate().try_for_each(
+                |(index, (value, output))| {
+                    if value.is_null()
+                        || formats.is_binary(index)
+                        || output.of.scalar().is_some_and(Kind::is_string)
+                    {
+                        return binary::put(output.of, value, out);
+                    }
+                    let text = text::format(output.of, value, &settings)?;
+                    out.put_i32(text.len() as i32);
+                    out.put_slice(text.as_bytes());
+                    Ok(())
+                },
+            );
+        });
+        result.inspect_err(|_| out.truncate(start)).map(|()| true)
+    }
+}
+
+impl Cursor {
+    pub fn new(running: Running) -> Self {
+        Self { running: Some(running), ..Self::default() }
+    }
+
+    /// One row of one text column.
+    pub fn of_text(text: &str) -> Self {
+        let mut cursor = Self::default();
+        frame::backend::data_row(&mut cursor.held, &[Some(text)]);
+        cursor
+    }
+
+    pub fn failed(error: SqlError) -> Self {
+        Self { held_error: Some(error), ..Self::default() }
+    }
+
+    pub fn held_size(&self) -> usize {
+        self.held.len()
+    }
+
+    /// Appends the next DataRow, if there is one.
+    pub fn fetch(
+        &mut self,
+        database: &Database,
+        formats: Formats<'_>,
+        out: &mut BytesMut,
+    ) -> Result<bool> {
+        if let Some((_, size)) = frame::header(&self.held)? {
+            out.put_slice(&self.held.split_to(size));
+            return Ok(true);
+        }
+        self.held_error.take().map_or_else(|| self.step(database, formats, out), Err)
+    }
+
+    fn step(
+        &mut self,
+        database: &Database,
+        formats: Formats<'_>,
+        out: &mut BytesMut,
+    ) -> Result<bool> {
+        let Some(running) = &mut self.running else { return Ok(false) };
+        let result = running.put_row(database, formats, out);
+        if result != Ok(true) {
+            self.running = None;
+            self.changes = database.changes();
+        }
+        result
+    }
+
+    /// Reads all remaining rows into at most `room` bytes, and so ends the statement.
+    pub fn hold(&mut self, database: &Database, formats: Formats<'_>, room: usize) -> Result<()> {
+        let mut held = std::mem::take(&mut self.held);
+        let result = loop {
+            match self.step(database, formats, &mut held) {
+                Ok(true) if held.len() > room => {
+                    break Err(error!(
+                        "54000",
+                        "a suspended portal has too many rows left to set aside on a SQLite site"
+                    )
+                    .with_hint("Read the portal to its end before running other statements."));
+                }
+                Ok(true) => {}
+                ended => break ended.map(drop),
+            }
+        };
+        (self.held, self.running) = (held, None);
+        result.inspect_err(|error| self.held_error = Some(error.clone()))
+    }
+}

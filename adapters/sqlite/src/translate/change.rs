@@ -1,0 +1,368 @@
+//! INSERT, UPDATE and DELETE.
+
+use std::rc::Rc;
+
+use pg_query::protobuf::{
+    CopyStmt, DeleteStmt, InferClause, InsertStmt, OnConflictAction, OnConflictClause,
+    OverridingKind, RangeVar, ResTarget, ReturningClause, UpdateStmt,
+};
+use pg_query::{Node, NodeEnum};
+use tiergate_adapters::Reach;
+use tiergate_adapters::catalog::RelationKind;
+
+use super::tree::{self, each, required};
+use super::{Expr, Plan, Translator, Verb, list, outputs};
+use crate::database::schema::{ALWAYS_MARK, Column, Table};
+use crate::error::{Result, error, fail, refuse_if, unsupported};
+use crate::value::stored::{quote_name, quote_text};
+
+/// The table that a statement changes.
+struct Subject {
+    table: Rc<Table>,
+    /// What the statement calls it.
+    name: String,
+    /// What the generated SQL calls it.
+    alias: String,
+}
+
+/// The named columns, or with no names all of them, less the generated ones if `stored_only`.
+pub fn listed_columns(table: &Table, names: &[&str], stored_only: bool) -> Result<Vec<Rc<Column>>> {
+    if names.is_empty() {
+        return Ok(table
+            .columns
+            .iter()
+            .filter(|column| !(stored_only && column.generated))
+            .cloned()
+            .collect());
+    }
+    let mut columns: Vec<Rc<Column>> = Vec::new();
+    for name in names {
+        let column = table.column(name)?;
+        if columns.iter().any(|other| other.name == column.name) {
+            fail!("42701", "column \"{name}\" specified more than once");
+        }
+        columns.push(Rc::clone(column));
+    }
+    Ok(columns)
+}
+
+fn target_names(targets: &[Node]) -> Result<Vec<&str>> {
+    let names = each!(targets, ResTarget).map(|target| {
+        refuse_if(!target.indirection.is_empty(), "assigning to part of a column")
+            .map(|()| target.name.as_str())
+    });
+    names.collect()
+}
+
+fn is_default(node: &Node) -> bool {
+    matches!(node.node, Some(NodeEnum::SetToDefault(_)))
+}
+
+fn default_of(column: &Column) -> String {
+    column
+        .default
+        .as_ref()
+        .filter(|_| !column.serial)
+        .map_or_else(|| "NULL".to_owned(), |sql| format!("({sql})"))
+}
+
+fn column_list(columns: &[Rc<Column>]) -> String {
+    list(columns.iter().map(|column| quote_name(&column.name)))
+}
+
+fn fit_width(columns: &mut Vec<Rc<Column>>, width: usize, listed: bool) -> Result<()> {
+    if width > columns.len() {
+        fail!("42601", "INSERT has more expressions than target columns");
+    }
+    if width < columns.len() && listed {
+        fail!("42601", "INSERT has more target columns than expressions");
+    }
+    columns.truncate(width);
+    Ok(())
+}
+
+impl Translator<'_> {
+    fn subject(&mut self, name: &Option<RangeVar>) -> Result<Subject> {
+        let name = required(name)?;
+        let table = self.table(name, Reach::Write)?;
+        // SQLite counts no rows for what an INSTEAD OF trigger does, so the tag would be wrong.
+        refuse_if(table.kind == RelationKind::View, "changing rows through a view")?;
+        let name = name.alias.as_ref().map_or(&name.relname, |alias| &alias.aliasname).clone();
+        Ok(Subject { table, name, alias: self.new_name() })
+    }
+
+    fn add_subject(&mut self, subject: &Subject) -> Result<String> {
+        self.add_range(self.table_range(&subject.table, &subject.name, &subject.alias))?;
+        Ok(format!("{} AS {}", quote_name(&subject.table.name), subject.alias))
+    }
+
+    /// Converts a value that the statement gives for a column.
+    fn given(
+        &mut self,
+        value: Expr,
+        table: &Table,
+        column: &Column,
+        overriding: bool,
+    ) -> Result<Expr> {
+        if column.generated || column.serial && !overriding && table.sql.contains(ALWAYS_MARK) {
+            fail!("428C9", "column \"{}\" can only take its default value", column.shown);
+        }
+        let mut value = self.assign(value, column)?;
+        if column.serial && crate::database::schema::has_serial_mark(&table.sql) {
+            value.sql = format!(
+                "pg_required({}, {}, {})",
+                value.sql,
+                quote_text(&table.name),
+                quote_text(&column.name)
+            );
+        }
+        Ok(value)
+    }
+
+    /// The statement that inserts one row of a COPY FROM.
+    pub fn copy_in(mut self, copy: &CopyStmt) -> Result<Plan> {
+        refuse_if(copy.where_clause.is_some(), "COPY with WHERE")?;
+        let table = self.subject(&copy.relation)?.table;
+        let columns = listed_columns(&table, &tree::strings(&copy.attlist), true)?;
+        let values = (1..).zip(&columns).map(|(number, column)| {
+            let value = self.parameter(number)?;
+            Ok(self.given(value, &table, column, true)?.sql)
+        });
+        let values = list(values.collect::<Result<Vec<_>>>()?);
+        let sql = format!(
+            "INSERT INTO {} ({}) VALUES ({values})",
+            quote_name(&table.name),
+            column_list(&columns)
+        );
+        Ok(Plan { parameters: self.parameters, ..Plan::new(Verb::Insert, sql) })
+    }
+
+    pub(super) fn insert(&mut self, insert: &InsertStmt) -> Result<Plan> {
+        refuse_if(
+            insert.r#override() == OverridingKind::OverridingUserValue,
+            "OVERRIDING USER VALUE",
+        )?;
+        let with = self.with(&insert.with_clause)?;
+        let subject = self.subject(&insert.relation)?;
+        let mut columns = listed_columns(&subject.table, &target_names(&insert.cols)?, false)?;
+        let (source, rows) = self.source(insert, &subject.table, &mut columns)?;
+        let mut sql = format!("{with}INSERT INTO {} {source}", self.add_subject(&subject)?);
+        let mut identity = None;
+        if let Some(conflict) = &insert.on_conflict_clause {
+            sql += &self.on_conflict(conflict, &subject)?;
+            if conflict.action() == OnConflictAction::OnconflictUpdate && rows != Some(1) {
+                let key = subject
+                    .table
+                    .primary_key
+                    .iter()
+                    .map(|name| format!("quote({})", quote_name(name)));
+                identity = Some(if key.len() == 0 {
+                    "quote(_rowid_)".to_owned()
+                } else {
+                    key.collect::<Vec<_>>().join(" || ',' || ")
+                });
+            }
+        }
+        let mut plan =
+            self.returning(Plan::new(Verb::Insert, sql), &insert.returning_clause, &subject)?;
+        if let Some(identity) = identity {
+            plan.sql +=
+                &format!("{} {identity}", if plan.outputs.is_some() { "," } else { " RETURNING" });
+            plan.tracks_rows = true;
+        }
+        let serial = |columns: &[Rc<Column>]| columns.iter().any(|column| column.serial);
+        Ok(Plan { generates_key: serial(&subject.table.columns) && !serial(&columns), ..plan })
+    }
+
+    /// An INSERT's column list and rows, and how many rows if that is known.
+    fn source(
+        &mut self,
+        insert: &InsertStmt,
+        table: &Table,
+        columns: &mut Vec<Rc<Column>>,
+    ) -> Result<(String, Option<usize>)> {
+        let overriding = insert.r#override() == OverridingKind::OverridingSystemValue;
+        if insert.select_stmt.is_none() {
+            columns.clear();
+            return Ok(("DEFAULT VALUES".to_owned(), Some(1)));
+        }
+        let select = tree::select(&insert.select_stmt)?;
+        let plain = select.with_clause.is_none()
+            && select.sort_clause.is_empty()
+            && select.limit_count.is_none()
+            && select.limit_offset.is_none();
+        let rows: Vec<_> = select.values_lists.iter().map(tree::items).collect();
+        let Some(first) = rows.first().filter(|_| plain) else {
+            let mut query = self.select(select)?;
+            fit_width(columns, query.outputs.len(), !insert.cols.is_empty())?;
+            for (field, column) in query.outputs.iter_mut().zip(&*columns) {
+                field.value = self.given(field.value.clone(), table, column, overriding)?;
+            }
+            // Without a WHERE, SQLite would read a following ON CONFLICT as a join's ON.
+            return Ok((
+                format!("({}) SELECT * FROM ({}) WHERE 1", column_list(columns), query.render()),
+                None,
+            ));
+        };
+        if rows.iter().any(|row| row.len() != first.len()) {
+            fail!("42601", "VALUES lists must all be the same length");
+        }
+        fit_width(columns, first.len(), !insert.cols.is_empty())?;
+        // A column that is DEFAULT in every row is left out.
+        let mut given: Vec<_> = (0..first.len())
+            .filter(|&index| !rows.iter().all(|row| is_default(&row[index])))
+            .collect();
+        if given.is_empty() {
+            given.push(0);
+        }
+        *columns = given.iter().map(|&index| Rc::clone(&columns[index])).collect();
+        let mut tuples = Vec::new();
+        for row in &rows {
+            let values = given.iter().zip(&*columns).map(|(&index, column)| {
+                if is_default(&row[index]) {
+                    return Ok(default_of(column));
+                }
+                let value = self.expression(&row[index])?;
+                Ok(self.given(value, table, column, overriding)?.sql)
+            });
+            tuples.push(format!("({})", list(values.collect::<Result<Vec<_>>>()?)));
+        }
+        Ok((format!("({}) VALUES {}", column_list(columns), list(tuples)), Some(rows.len())))
+    }
+
+    fn on_conflict(&mut self, conflict: &OnConflictClause, subject: &Subject) -> Result<String> {
+        let arbiter =
+            conflict.infer.as_ref().map(|infer| self.arbiter(infer, subject)).transpose()?;
+        if conflict.action() != OnConflictAction::OnconflictUpdate {
+            return Ok(format!(" ON CONFLICT {} DO NOTHING", arbiter.unwrap_or_default()));
+        }
+        let arbiter = arbiter.ok_or_else(|| {
+            error!(
+                "42601",
+                "ON CONFLICT DO UPDATE requires inference specification or constraint name"
+            )
+        })?;
+        self.add_range(self.table_range(&subject.table, "excluded", "excluded"))?;
+        let assignments = self.assignments(&conflict.target_list, &subject.table)?;
+        Ok(format!(
+            " ON CONFLICT {arbiter} DO UPDATE SET {assignments}{}",
+            self.clause("WHERE", &conflict.where_clause)?
+        ))
+    }
+
+    /// Written exactly as CREATE INDEX writes it, since SQLite matches the two by their form.
+    fn arbiter(&mut self, infer: &InferClause, subject: &Subject) -> Result<String> {
+        let table = &subject.table;
+        if infer.conname.is_empty() {
+            return self.index_definition(table, &infer.index_elems, &infer.where_clause, true);
+        }
+        let name = infer.conname.to_ascii_lowercase();
+        let columns = match table.indexes.iter().find(|index| index.unique && index.name == name) {
+            Some(index) => &index.columns,
+            None if name == format!("{}_pkey", table.name) && !table.primary_key.is_empty() => {
+                &table.primary_key
+            }
+            None => {
+                fail!("42704", "constraint \"{name}\" for table \"{}\" does not exist", table.name)
+            }
+        };
+        Ok(format!("({})", list(columns.iter().map(|name| quote_name(name)))))
+    }
+
+    fn assignments(&mut self, targets: &[Node], table: &Table) -> Result<String> {
+        let columns = listed_columns(table, &target_names(targets)?, false)?;
+        let assignments = each!(targets, ResTarget).zip(columns).map(|(target, column)| {
+            let node = assigned_node(target)?;
+            refuse_if(
+                is_default(node) && (column.serial || column.generated),
+                "setting a serial or generated column to DEFAULT",
+            )?;
+            let value = match is_default(node) {
+                true => default_of(&column),
+                false => {
+                    self.expression(node)
+                        .and_then(|value| self.given(value, table, &column, false))?
+                        .sql
+                }
+            };
+            Ok(format!("{} = {value}", quote_name(&column.name)))
+        });
+        Ok(list(assignments.collect::<Result<Vec<_>>>()?))
+    }
+
+    pub(super) fn update(&mut self, update: &UpdateStmt) -> Result<Plan> {
+        let with = self.with(&update.with_clause)?;
+        let subject = self.subject(&update.relation)?;
+        let mut from = self.tables(&update.from_clause)?;
+        let target = self.add_subject(&subject)?;
+        let filter = self.clause("WHERE", &update.where_clause)?;
+        let subqueries = self.subqueries;
+        let assignments = self.assignments(&update.target_list, &subject.table)?;
+        // With a FROM, SQLite works out every new value first, so a subquery sees no changed row.
+        if from.is_empty() && self.subqueries > subqueries {
+            from = " FROM (SELECT 1)".to_owned();
+        }
+        let sql = format!("{with}UPDATE {target} SET {assignments}{from}{filter}");
+        self.returning(Plan::new(Verb::Update, sql), &update.returning_clause, &subject)
+    }
+
+    pub(super) fn delete(&mut self, delete: &DeleteStmt) -> Result<Plan> {
+        let with = self.with(&delete.with_clause)?;
+        let subject = self.subject(&delete.relation)?;
+        let using = self.tables(&delete.using_clause)?;
+        let target = self.add_subject(&subject)?;
+        let mut filter = self.clause("WHERE", &delete.where_clause)?;
+        if !using.is_empty() {
+            filter = format!(" WHERE EXISTS (SELECT 1{using}{filter})");
+        }
+        let sql = format!("{with}DELETE FROM {target}{filter}");
+        self.returning(Plan::new(Verb::Delete, sql), &delete.returning_clause, &subject)
+    }
+
+    fn returning(
+        &mut self,
+        mut plan: Plan,
+        returning: &Option<ReturningClause>,
+        subject: &Subject,
+    ) -> Result<Plan> {
+        let Some(returning) = returning else { return Ok(plan) };
+        refuse_if(!returning.options.is_empty(), "RETURNING WITH")?;
+        // SQLite knows the table here only by its own name, and refuses the other tables' columns.
+        let others = std::mem::take(self.level())
+            .ranges
+            .into_iter()
+            .filter(|range| range.name != subject.name && range.name != "excluded");
+        self.add_range(self.table_range(
+            &subject.table,
+            &subject.name,
+            &quote_name(&subject.table.name),
+        ))?;
+        others.into_iter().try_for_each(|range| self.add_range(range))?;
+        let subqueries = self.subqueries;
+        let targets = self.targets(&returning.exprs)?;
+        let mut fields =
+            targets.iter().map(|target| self.target(target)).collect::<Result<Vec<_>>>()?;
+        self.settle_outputs(&mut fields)?;
+        let values = list(fields.iter().map(|field| field.value.raw()));
+        // It would see the rows changed so far, where Postgres's sees none.
+        let rereads = values.contains(&format!("{} AS ", quote_name(&subject.table.name)));
+        refuse_if(
+            self.subqueries > subqueries && rereads,
+            "a subquery on the changed table in RETURNING",
+        )?;
+        plan.sql += &format!(" RETURNING {values}");
+        Ok(Plan { outputs: Some(outputs(&fields)), ..plan })
+    }
+}
+
+/// The value for one column of a SET, which may be a member of `(a, b) = (1, 2)`.
+fn assigned_node(target: &ResTarget) -> Result<&Node> {
+    let node = required(&target.val)?;
+    let NodeEnum::MultiAssignRef(multiple) = tree::inner(node)? else { return Ok(node) };
+    let NodeEnum::RowExpr(row) = tree::inner(required(&multiple.source)?)? else {
+        return Err(unsupported("assigning several columns from one subquery"));
+    };
+    let member = usize::try_from(multiple.colno - 1).ok().and_then(|index| row.args.get(index));
+    let member = member.filter(|_| usize::try_from(multiple.ncolumns) == Ok(row.args.len()));
+    member.ok_or_else(|| error!("42601", "number of columns does not match number of values"))
+}

@@ -1,0 +1,167 @@
+//! Intervals, in Postgres's own style of text.
+
+use jiff::Span;
+use jiff::tz::TimeZone;
+
+use super::time::{self, DAY, HOUR, MINUTE, SECOND};
+use crate::error::{Result, SqlError, error, fail, unsupported};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Interval {
+    pub months: i32,
+    pub days: i32,
+    pub micros: i64,
+}
+
+fn overflow() -> SqlError {
+    error!("22008", "interval out of range")
+}
+
+impl Interval {
+    fn new(months: i128, days: i128, micros: i128) -> Result<Self> {
+        match (months.try_into(), days.try_into(), micros.try_into()) {
+            (Ok(months), Ok(days), Ok(micros)) => Ok(Self { months, days, micros }),
+            _ => Err(overflow()),
+        }
+    }
+
+    fn parts(self) -> (i128, i128, i128) {
+        (self.months.into(), self.days.into(), self.micros.into())
+    }
+
+    pub fn between(later: i64, earlier: i64) -> Result<Self> {
+        if time::is_infinite(later) || time::is_infinite(earlier) {
+            fail!("22008", "cannot subtract infinite timestamps");
+        }
+        let micros = later.checked_sub(earlier).ok_or_else(overflow)?;
+        Self::new(0, (micros / DAY).into(), (micros % DAY).into())
+    }
+
+    /// The length by which intervals compare, with a month as 30 days.
+    pub fn length(self) -> i128 {
+        let (months, days, micros) = self.parts();
+        (months * 30 + days) * i128::from(DAY) + micros
+    }
+
+    pub fn plus(self, other: Self) -> Result<Self> {
+        let (left, right) = (self.parts(), other.parts());
+        Self::new(left.0 + right.0, left.1 + right.1, left.2 + right.2)
+    }
+
+    pub fn negated(self) -> Result<Self> {
+        let (months, days, micros) = self.parts();
+        Self::new(-months, -days, -micros)
+    }
+
+    /// Multiplies or divides each part, and passes fractions down to the smaller parts.
+    pub fn scaled(self, scale: impl Fn(f64) -> f64) -> Result<Self> {
+        let round = |value: f64| (value * 1e6).round_ties_even() / 1e6;
+        let (months, days) = (scale(self.months.into()), scale(self.days.into()));
+        let spilled = round(months.fract() * 30.0);
+        let seconds = round((days.fract() + spilled.fract()) * 86_400.0);
+        let carried = (seconds / 86_400.0).trunc();
+        let micros = scale(self.micros as f64) + (seconds - carried * 86_400.0) * 1e6;
+        if !micros.is_finite() {
+            return Err(overflow());
+        }
+        let days = days.trunc() + spilled.trunc() + carried;
+        Self::new(months as i128, days as i128, micros.round_ties_even() as i128)
+    }
+
+    /// Adds this to a moment. Months and days move by the calendar of `zone`.
+    pub fn after(self, mut moment: i64, zone: &TimeZone) -> Result<i64> {
+        if time::is_infinite(moment) {
+            return Ok(moment);
+        }
+        for span in [Span::new().try_months(self.months), Span::new().try_days(self.days)] {
+            let span = span.map_err(|_| time::out_of_range())?;
+            if !span.is_zero() {
+                let moved = time::to_civil(time::to_local(moment, zone)?)?.checked_add(span);
+                moment = time::from_local(
+                    time::from_civil(moved.map_err(|_| time::out_of_range())?),
+                    zone,
+                )?;
+            }
+        }
+        time::shift(moment, self.micros)
+    }
+
+    pub fn format(self) -> String {
+        let mut parts = Vec::new();
+        let mut after_negative = false;
+        for (count, unit) in
+            [(self.months / 12, "year"), (self.months % 12, "mon"), (self.days, "day")]
+        {
+            if count != 0 {
+                let sign = if after_negative && count > 0 { "+" } else { "" };
+                parts.push(format!("{sign}{count} {unit}{}", if count == 1 { "" } else { "s" }));
+                after_negative = count < 0;
+            }
+        }
+        if self.micros != 0 || parts.is_empty() {
+            let sign = if self.micros < 0 {
+                "-"
+            } else if after_negative {
+                "+"
+            } else {
+                ""
+            };
+            parts.push(format!("{sign}{}", time::format_clock(self.micros.unsigned_abs())));
+        }
+        parts.join(" ")
+    }
+
+    pub fn parse(input: &str) -> Result<Self> {
+        if !input.contains(|letter: char| letter.is_ascii_digit()) {
+            fail!("22007", "invalid input syntax for type interval: \"{input}\"");
+        }
+        let other_form = || {
+            unsupported(format!("the interval \"{input}\""))
+                .with_hint("Write it as 1 day 02:00:00.")
+        };
+        let lower = input.to_ascii_lowercase();
+        let mut text = lower.trim_ascii().trim_start_matches('@').trim_ascii_start();
+        let mut total = Self::default();
+        while !text.is_empty() {
+            if text == "ago" {
+                return total.negated();
+            }
+            let negative = text.starts_with('-');
+            text = text.strip_prefix(['+', '-']).unwrap_or(text);
+            let part = match time::take_clock(&mut text) {
+                Some((hours, minutes @ ..60, micros @ ..=MINUTE)) => {
+                    Self { micros: hours * HOUR + minutes * MINUTE + micros, ..Self::default() }
+                }
+                Some(_) => fail!("22015", "interval field value out of range: \"{input}\""),
+                None => Self::take_quantity(&mut text).ok_or_else(other_form)??,
+            };
+            total = total.plus(if negative { part.negated()? } else { part })?;
+            text = text.trim_ascii_start();
+        }
+        Ok(total)
+    }
+
+    fn take_quantity(text: &mut &str) -> Option<Result<Self>> {
+        let after =
+            text.trim_start_matches(|letter: char| letter.is_ascii_digit() || letter == '.');
+        let count: f64 = text.strip_suffix(after)?.parse().ok()?;
+        let after = after.trim_ascii_start();
+        *text = after.trim_start_matches(|letter: char| letter.is_ascii_alphabetic());
+        let (months, days, micros) = match after.strip_suffix(*text)? {
+            "y" | "yr" | "yrs" | "year" | "years" => {
+                return Some(Self::new((count * 12.0).round_ties_even() as i128, 0, 0));
+            }
+            "mon" | "mons" | "month" | "months" => (1, 0, 0),
+            "w" | "week" | "weeks" => (0, 7, 0),
+            "d" | "day" | "days" => (0, 1, 0),
+            "h" | "hr" | "hrs" | "hour" | "hours" => (0, 0, HOUR),
+            "m" | "min" | "mins" | "minute" | "minutes" => (0, 0, MINUTE),
+            "s" | "sec" | "secs" | "second" | "seconds" => (0, 0, SECOND),
+            "" if text.is_empty() => (0, 0, SECOND),
+            "ms" | "millisecond" | "milliseconds" => (0, 0, 1000),
+            "us" | "microsecond" | "microseconds" => (0, 0, 1),
+            _ => return None,
+        };
+        Some(Self { months, days, micros }.scaled(|part| part * count))
+    }
+}
