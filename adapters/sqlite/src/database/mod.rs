@@ -24,7 +24,7 @@ pub use self::program::Program;
 use self::schema::Schema;
 use self::wall::Wall;
 use crate::builtin;
-use crate::error::{Result, SqlError};
+use crate::error::{Result, SqlError, error};
 use crate::shared::Shared;
 use crate::value::{MAX_VALUE_SIZE, text};
 
@@ -148,15 +148,29 @@ impl Database {
         result
     }
 
-    fn refresh_schema(&mut self) -> Result<()> {
+    fn hold_version(&mut self) -> Result<Option<i64>> {
         let stepped = self.wall.trusted(|| self.version.step());
         stepped.map_err(|fault| self.explain_fault(fault))?;
-        let version = Some(self.version.integer(0));
-        if version != self.schema_version {
-            self.schema = Rc::new(Schema::load(self)?);
-            self.schema_version = version;
+        Ok(Some(self.version.integer(0)))
+    }
+
+    fn refresh_schema(&mut self) -> Result<()> {
+        const TRIES: usize = 1000;
+        let mut version = self.hold_version()?;
+        if version == self.schema_version {
+            return Ok(());
         }
-        Ok(())
+        for _ in 0..TRIES {
+            // SQLite reloads its own copy of the schema only while no other statement is running.
+            self.version.reset();
+            self.run("SELECT 1 FROM sqlite_schema LIMIT 1")?;
+            if std::mem::replace(&mut version, self.hold_version()?) == version {
+                self.schema = Rc::new(Schema::load(self)?);
+                self.schema_version = version;
+                return Ok(());
+            }
+        }
+        Err(error!("40001", "the schema of site \"{}\" keeps changing", self.shared.site))
     }
 
     /// After DDL is rolled back, another schema may come to have the same version.

@@ -122,7 +122,10 @@ impl Session {
         let (name, mut portal) = self.portals.remove_entry(name).ok_or_else(|| no_portal(name))?;
         let limit = u64::try_from(max_rows).ok().filter(|&rows| rows > 0).unwrap_or(u64::MAX);
         let result = match portal.prepared.statement.command {
-            Command::Empty => Ok(backend::bare(&mut self.wire.out, Bare::EmptyQuery)),
+            Command::Empty => {
+                backend::bare(&mut self.wire.out, Bare::EmptyQuery);
+                Ok(())
+            }
             _ if portal.cursor.is_some() && portal.prepared.outputs.is_none() => self
                 .transaction
                 .require_working()

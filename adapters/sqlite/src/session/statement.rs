@@ -22,6 +22,7 @@ const CACHED_TEXTS: usize = 256;
 pub const MAX_CACHED_TEXT: usize = 8 << 10;
 const MAX_PREPARED: usize = 10_000;
 
+#[expect(clippy::large_enum_variant, reason = "nearly every command is SQL, and lives in an `Rc`")]
 pub enum Command {
     Empty,
     Catalog,
@@ -207,6 +208,13 @@ impl Session {
             }
             _ if statement.verb().is_some() => {
                 self.touch_file()?;
+                // A suspended portal would show this statement the schema of its old snapshot.
+                if statement.compiled.borrow().is_none() && !self.database.in_transaction() {
+                    self.database.shared.start_statement();
+                    let result = self.set_portals_aside(false);
+                    self.database.shared.end_statement();
+                    result?;
+                }
                 let compiled = self.database.with_schema(|database| statement.compile(database))?;
                 parameters.clone_from(&compiled.plan.parameters);
                 compiled.plan.outputs.clone()

@@ -205,6 +205,18 @@ async fn snapshots_and_locks() {
 }
 
 #[tokio::test]
+async fn the_wall_follows_another_connections_ddl() {
+    let file = File::new(
+        "CREATE TABLE high (k INT); CREATE TABLE t (k INT); CREATE VIEW v AS SELECT k FROM t",
+    );
+    let mut peer = file.connect().await;
+    peer.expect(&[("SELECT k FROM v", "")]).await;
+    let swap = "DROP VIEW v; CREATE VIEW v AS SELECT t.k FROM t JOIN high USING (k)";
+    rusqlite::Connection::open(&file.path).unwrap().execute_batch(swap).unwrap();
+    peer.expect(&[("SELECT k FROM v", "42501")]).await;
+}
+
+#[tokio::test]
 async fn cancel() {
     let file = File::new("CREATE TABLE t (n INT)");
     let (mut peer, mut holder) = (file.connect().await, file.connect().await);
