@@ -36,6 +36,13 @@ pub trait Site: Send + Sync {
 
     /// Decodes the answer to [`Site::catalog_query`].
     fn decode_catalog(&self, answer: &str) -> Result<Catalog, SqlError>;
+
+    /// Who waits for whose lock inside the site at this moment: the [`Backend::id`] of each waiter
+    /// and of a blocker. Either may be a backend that the proxy did not open. A transaction
+    /// prepared as `tiergate_..._ID` blocks as the backend `ID`. Uses no pooled connection.
+    async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, SqlError> {
+        Ok(Vec::new())
+    }
 }
 
 /// Whom a connection serves, for a site that can enforce the labels a second time.

@@ -1,4 +1,5 @@
-//! The connection that reads a site's catalog, opened when needed and again after any failure.
+//! The connections that read a site's catalog and its waits for locks. Each is opened when needed,
+//! and again after any failure.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,6 +14,7 @@ use crate::CATALOG_QUERY;
 use crate::endpoint::{Endpoint, Failure, PINNED};
 
 const STAMP_TIMEOUT: Duration = Duration::from_secs(5);
+const WAITS_TIMEOUT: Duration = Duration::from_secs(5);
 const CATALOG_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Sent with SET and not at startup, so that the session's defaults stay those of the login.
@@ -23,13 +25,20 @@ pub struct Control {
     endpoint: Arc<Endpoint>,
     /// Taken out while in use, so that a call that fails or is dropped closes the connection.
     session: Mutex<Option<Session>>,
+    /// Apart from `session`, since a catalog read can itself be waiting for a lock.
+    lookout: Mutex<Option<Probe>>,
 }
 
 struct Session {
-    client: Client,
-    stamp: Statement,
+    stamp: Probe,
     /// The stamp of the login's defaults when the session began. A session never sees later ones.
     defaults: String,
+}
+
+/// A connection, with the query that it asks over and over.
+struct Probe {
+    client: Client,
+    query: Statement,
     _driver: Driver,
 }
 
@@ -44,7 +53,7 @@ impl Drop for Driver {
 
 impl Control {
     pub fn new(endpoint: Arc<Endpoint>) -> Self {
-        Self { endpoint, session: Mutex::new(None) }
+        Self { endpoint, session: Mutex::new(None), lookout: Mutex::new(None) }
     }
 
     pub async fn stamp(&self) -> Result<String, SqlError> {
@@ -62,7 +71,7 @@ impl Control {
         let work = async {
             let mut slot = self.session.lock().await;
             let (session, _) = self.refresh(slot.take()).await?;
-            let answer = session.client.simple_query(CATALOG_QUERY).await?;
+            let answer = session.stamp.client.simple_query(CATALOG_QUERY).await?;
             *slot = Some(session);
             let json = answer.iter().rev().find_map(|message| match message {
                 SimpleQueryMessage::Row(row) => row.try_get(0).ok()?,
@@ -71,6 +80,20 @@ impl Control {
             Ok(json.ok_or("it did not describe its catalog")?.to_owned())
         };
         self.endpoint.bounded(self.limit(CATALOG_TIMEOUT), work).await
+    }
+
+    pub async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, SqlError> {
+        let work = async {
+            let mut slot = self.lookout.lock().await;
+            let probe = match slot.take().filter(|probe| !probe.client.is_closed()) {
+                Some(probe) => probe,
+                None => Probe::open(&self.endpoint, include_str!("waits.sql")).await?,
+            };
+            let rows = probe.client.query(&probe.query, &[]).await?;
+            *slot = Some(probe);
+            rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
+        };
+        self.endpoint.bounded(self.limit(WAITS_TIMEOUT), work).await
     }
 
     fn limit(&self, for_query: Duration) -> Duration {
@@ -91,17 +114,18 @@ impl Control {
             }
         }
         let limit = self.endpoint.connect_timeout();
-        let session = tokio::time::timeout(limit, Session::open(&self.endpoint)).await;
-        let mut session =
-            session.map_err(|_| format!("no answer within {} s", limit.as_secs()))??;
+        let probe = Probe::open(&self.endpoint, include_str!("stamp.sql"));
+        let probe = tokio::time::timeout(limit, probe).await;
+        let probe = probe.map_err(|_| format!("no answer within {} s", limit.as_secs()))??;
+        let mut session = Session { stamp: probe, defaults: String::new() };
         let (stamp, defaults) = session.read_stamps().await?;
         session.defaults = defaults;
         Ok((session, stamp))
     }
 }
 
-impl Session {
-    async fn open(endpoint: &Endpoint) -> Result<Self, Failure> {
+impl Probe {
+    async fn open(endpoint: &Endpoint, query: &str) -> Result<Self, Failure> {
         let mut config = endpoint.config.clone();
         let mut options = config.get_options().unwrap_or_default().to_owned();
         for (name, value) in PINNED {
@@ -112,13 +136,15 @@ impl Session {
         let (client, connection) = config.connect_raw(stream, NoTls).await?;
         let driver = Driver(tokio::spawn(connection).abort_handle());
         client.batch_execute(SETUP).await?;
-        let stamp = client.prepare(include_str!("stamp.sql")).await?;
-        Ok(Self { client, stamp, defaults: String::new(), _driver: driver })
+        let query = client.prepare(query).await?;
+        Ok(Self { client, query, _driver: driver })
     }
+}
 
+impl Session {
     /// The stamp of the whole catalog, and that of the login's defaults alone.
     async fn read_stamps(&self) -> Result<(String, String), tokio_postgres::Error> {
-        let row = self.client.query_one(&self.stamp, &[]).await?;
+        let row = self.stamp.client.query_one(&self.stamp.query, &[]).await?;
         let (schema, defaults): (String, String) = (row.try_get(0)?, row.try_get(1)?);
         Ok((format!("{schema}/{defaults}"), defaults))
     }

@@ -1,8 +1,8 @@
 //! Postgres databases as Tiergate sites.
 //!
 //! A data connection is a bare socket, logged in and then handed over, so that the proxy relays
-//! the server's own bytes. One control connection reads the catalog. TLS is left out: it belongs
-//! in `Endpoint::open`, through which every connection passes.
+//! the server's own bytes. One control connection reads the catalog, and another the waits for
+//! locks. TLS is left out: it belongs in `Endpoint::open`, through which every connection passes.
 
 mod control;
 mod endpoint;
@@ -44,6 +44,10 @@ impl Site for PostgresSite {
 
     async fn catalog_stamp(&self) -> Result<String, SqlError> {
         self.control.stamp().await
+    }
+
+    async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, SqlError> {
+        self.control.lock_waits().await
     }
 
     fn catalog_query(&self) -> &str {

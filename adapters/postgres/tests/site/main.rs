@@ -3,6 +3,7 @@
 mod catalog;
 mod connections;
 mod stamp;
+mod waits;
 
 use std::sync::Arc;
 
