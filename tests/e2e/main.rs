@@ -4,6 +4,7 @@ mod commands;
 mod garbage;
 mod harness;
 mod labels;
+mod locking;
 mod login;
 mod outage;
 mod pooling;
