@@ -15,6 +15,7 @@ mod order;
 mod problem;
 mod reader;
 mod roles;
+mod scheduler;
 mod settings;
 mod sites;
 mod source;
@@ -31,6 +32,7 @@ pub use method::{Method, Methods};
 pub use names::Pattern;
 pub use problem::{ConfigErrors, Problem, nearest};
 pub use roles::Role;
+pub use scheduler::{Scheduler, SchedulerSource};
 pub use settings::{Isolation, Limits, Server, Transactions};
 pub use sites::{FunctionEntry, SiteConfig, TableEntry};
 pub use users::User;
@@ -79,6 +81,7 @@ pub struct Config {
     pub roles: Vec<Role>,
     pub users: Vec<User>,
     pub transactions: Transactions,
+    pub scheduler: Scheduler,
     pub limits: Limits,
     /// What is allowed but probably unwise.
     pub warnings: Vec<Problem>,
@@ -122,6 +125,7 @@ impl Config {
         let roles = roles::read(root.section("roles"), &sites);
         let users = users::read(root.section("users"), &mut labels, &roles);
         let transactions = Transactions::read(root.section("transactions"));
+        let scheduler = Scheduler::read(root.section("scheduler"), folder);
         let limits = Limits::read(root.section("limits"));
         root.finish();
 
@@ -143,6 +147,7 @@ impl Config {
             roles,
             users,
             transactions,
+            scheduler,
             limits,
             warnings,
             user_ids,

@@ -78,6 +78,12 @@ impl<'r> Item<'r> {
         }
     }
 
+    /// Any single value, as text.
+    pub fn spelling(&self) -> Option<String> {
+        let single = !matches!(self.kind, ValueKind::Array(_) | ValueKind::Table(_));
+        self.scalar(single, "a string, a number, true or false")
+    }
+
     pub fn flag(&self) -> Option<bool> {
         self.scalar(matches!(self.kind, ValueKind::Boolean(_)), "true or false")
     }

@@ -113,6 +113,8 @@ pub struct Limits {
     pub prepared_statements: usize,
     /// The bytes that one session's prepared statements may hold.
     pub prepared_memory: usize,
+    /// The most keys that one transaction locks or watches before it takes whole tables.
+    pub row_locks: usize,
 }
 
 impl Limits {
@@ -127,6 +129,7 @@ impl Limits {
             statement_depth: section.get_or("statement_depth", 1000, up_to(10_000)),
             prepared_statements: section.get_or("prepared_statements", 10_000, up_to(10_000_000)),
             prepared_memory: section.get_or("prepared_memory", 64 << 20, gigabytes(64)),
+            row_locks: section.get_or("row_locks", 4096, up_to(10_000_000)),
         };
         section.finish();
         limits

@@ -7,6 +7,7 @@ mod labels;
 mod locking;
 mod login;
 mod outage;
+mod plugins;
 mod pooling;
 mod protocol;
 mod roles;

@@ -3,6 +3,7 @@
 mod check;
 mod demo;
 mod password;
+mod plugin;
 mod serve;
 
 use std::process::ExitCode;
@@ -21,6 +22,9 @@ enum Command {
     Check(check::Args),
     /// Turn a password on standard input into a SCRAM verifier
     Password(password::Args),
+    /// Start or test a plugin
+    #[command(subcommand)]
+    Plugin(plugin::Command),
 }
 
 /// Runs the command that the process's arguments name.
@@ -38,6 +42,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
             Command::Serve(args) => serve::run(args).await,
             Command::Check(args) => check::run(args).await,
             Command::Password(args) => password::run(args).await,
+            Command::Plugin(command) => plugin::run(command).await,
         }
     })
 }

@@ -1,0 +1,6 @@
+//! The `role-order` scheduler, as a shared library.
+#![forbid(unsafe_code)]
+
+mod scheduler;
+
+tiergate_sdk::export!(scheduler = scheduler::RoleOrder);

@@ -1,0 +1,90 @@
+//! The C functions that stand for a Rust plugin. No panic gets past them.
+#![allow(unsafe_code, reason = "this is the C boundary")]
+
+use std::ffi::c_void;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use crate::abi::{self, Scene, Setting, Table, Text, Writer};
+use crate::{Options, Pick, Queue, Scheduler};
+
+impl Table {
+    /// This table, offering `S` as its scheduler.
+    #[must_use]
+    pub const fn scheduler<S: Scheduler>(self) -> Self {
+        Self {
+            name: S::NAME.as_ptr(),
+            create: Some(create::<S>),
+            destroy: Some(destroy::<S>),
+            arrive: Some(arrive::<S>),
+            pick: Some(pick::<S>),
+            ..self
+        }
+    }
+}
+
+fn write(out: &Writer, text: &str) {
+    // SAFETY: the host's function, with the host's pointer. It copies the text.
+    unsafe { (out.write)(out.context, Text::new(text)) }
+}
+
+/// Stores what `work` gives in `out`, or reports its error or its panic.
+fn guard<T>(out: &mut T, error: &Writer, work: impl FnOnce() -> Result<T, String>) -> bool {
+    let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let message = panic.downcast_ref::<String>().map(String::as_str);
+        let message = message.or(panic.downcast_ref::<&str>().copied());
+        Err(format!("it panicked: {}", message.unwrap_or("with no message")))
+    });
+    outcome.map(|value| *out = value).map_err(|why| write(error, &why)).is_ok()
+}
+
+unsafe extern "C" fn create<S: Scheduler>(
+    options: *const Setting,
+    count: usize,
+    state: &mut *mut c_void,
+    error: &Writer,
+) -> bool {
+    guard(state, error, || {
+        // SAFETY: the host passes `count` options, which last until this returns.
+        let pairs =
+            unsafe { abi::slice(options, count).iter().map(|it| (it.key.read(), it.value.read())) };
+        let mut options = Options::new(pairs);
+        let scheduler = Box::new(S::new(&mut options)?);
+        options.finish().map(|()| Box::into_raw(scheduler).cast())
+    })
+}
+
+unsafe extern "C" fn destroy<S: Scheduler>(state: *mut c_void) {
+    // SAFETY: `state` came from `create`, and the host destroys it once.
+    let scheduler = unsafe { Box::from_raw(state.cast::<S>()) };
+    drop(catch_unwind(AssertUnwindSafe(|| drop(scheduler))));
+}
+
+unsafe extern "C" fn arrive<S: Scheduler>(
+    state: *mut c_void,
+    scene: &Scene,
+    note: &mut u64,
+    error: &Writer,
+) -> bool {
+    // SAFETY: `state` came from `create`, and the host makes one call at a time, with a true scene.
+    let (scheduler, queue) = unsafe { (&mut *state.cast::<S>(), Queue::new(scene)) };
+    guard(note, error, || Ok(scheduler.arrive(&queue)))
+}
+
+unsafe extern "C" fn pick<S: Scheduler>(
+    state: *mut c_void,
+    scene: &Scene,
+    out: &mut abi::Pick,
+    error: &Writer,
+) -> bool {
+    // SAFETY: as in `arrive`.
+    let (scheduler, queue) = unsafe { (&mut *state.cast::<S>(), Queue::new(scene)) };
+    guard(out, error, || {
+        Ok(match scheduler.pick(&queue) {
+            Pick::Waiter(id) => abi::Pick { kind: abi::PICK_WAITER, value: id },
+            Pick::Hold(time) => abi::Pick {
+                kind: abi::PICK_HOLD,
+                value: time.as_nanos().try_into().unwrap_or(u64::MAX),
+            },
+        })
+    })
+}
