@@ -4,8 +4,11 @@
 //! [`Server::run`] inside a Tokio runtime.
 
 mod alarm;
+mod arbiter;
 pub mod cli;
 mod link;
+mod monitor;
+mod plugins;
 mod pool;
 mod proxy;
 mod server;

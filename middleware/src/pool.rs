@@ -1,14 +1,13 @@
-//! The connections that one label has at one site.
+//! The connections that one label has at one site. The lock manager says who may take one.
 
-use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use tiergate_adapters::{Grant, Reach, Site, SqlError};
 use tiergate_config::{Config, LabelId, SiteId};
-use tokio::sync::Semaphore;
 
-use crate::link::Link;
+use crate::link::{Activity, Link, Sighting};
 use crate::sites::Sites;
 
 pub struct Pool {
@@ -17,8 +16,9 @@ pub struct Pool {
     adapter: Arc<dyn Site>,
     era: Arc<AtomicU64>,
     grant: Grant,
-    /// One permit for each connection that may be in use.
-    pub slots: Arc<Semaphore>,
+    label: LabelId,
+    /// Every connection that is open, in use or not.
+    open: Mutex<Vec<Weak<Activity>>>,
     /// The last one returned goes out first, since its caches are warm.
     #[expect(clippy::vec_box, reason = "a link moves in and out for every transaction")]
     idle: Mutex<Vec<Box<Link>>>,
@@ -38,12 +38,13 @@ impl Pool {
             adapter: sites.adapter(site),
             era: sites.era(site),
             grant: Grant { label: config.labels.name(label).to_owned(), reach: Arc::new(reach) },
-            slots: Arc::new(Semaphore::new(config.site(site).pool_size)),
+            label,
+            open: Mutex::default(),
             idle: Mutex::default(),
         }
     }
 
-    /// An idle connection that the site has not closed. The caller holds a slot.
+    /// An idle connection that the site has not closed.
     pub fn reuse(&self) -> Option<Box<Link>> {
         loop {
             let mut link = self.idle.lock().pop()?;
@@ -53,11 +54,23 @@ impl Pool {
         }
     }
 
-    /// A new connection. The caller holds a slot.
+    /// A new connection.
     pub async fn connect(&self) -> Result<Box<Link>, SqlError> {
         let era = self.era.load(Ordering::Acquire);
         let connection = self.adapter.connect(self.grant.clone()).await?;
-        Ok(Link::new(self.site, self.name.clone(), era, connection))
+        let link = Link::new(self.site, self.name.clone(), era, connection);
+        let mut open = self.open.lock();
+        open.retain(|activity| activity.strong_count() > 0);
+        open.push(Arc::downgrade(&link.activity));
+        Ok(link)
+    }
+
+    /// What each connection in use is doing, by its backend.
+    pub fn sightings(&self) -> Vec<(i32, Sighting)> {
+        let open = self.open.lock();
+        let live = open.iter().filter_map(Weak::upgrade);
+        live.filter_map(|activity| Some((activity.backend, activity.sighting(self.label)?)))
+            .collect()
     }
 
     /// Takes a connection back, or closes it if the next client could not trust its state.

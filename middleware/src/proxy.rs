@@ -2,10 +2,11 @@
 
 use std::sync::{Arc, OnceLock};
 
-use tiergate_adapters::SqlError;
 use tiergate_analyse::Analyser;
 use tiergate_config::{Config, LabelId};
 
+use crate::arbiter::Arbiter;
+use crate::plugins;
 use crate::pool::Pool;
 use crate::sites::Sites;
 use crate::wire::Registry;
@@ -14,6 +15,7 @@ pub struct Proxy {
     pub config: Arc<Config>,
     pub sites: Sites,
     pub registry: Registry,
+    pub arbiter: Arc<Arbiter>,
     tiers: Vec<OnceLock<Arc<Tier>>>,
 }
 
@@ -27,13 +29,22 @@ pub struct Tier {
 }
 
 impl Proxy {
-    pub fn new(config: Config) -> Result<Self, SqlError> {
+    pub fn new(config: Config) -> anyhow::Result<Self> {
+        let schedulers = plugins::schedulers(&config)
+            .map_err(|why| anyhow::anyhow!("{}: scheduler: {why}", config.path.display()))?;
+        let config = Arc::new(config);
         Ok(Self {
             sites: Sites::open(&config)?,
             registry: Registry::new(config.limits.clients),
             tiers: config.labels.ids().map(|_| OnceLock::new()).collect(),
-            config: Arc::new(config),
+            arbiter: Arbiter::new(config.clone(), schedulers),
+            config,
         })
+    }
+
+    /// The tiers that a session has ever used.
+    pub fn tiers(&self) -> impl Iterator<Item = &Arc<Tier>> {
+        self.tiers.iter().filter_map(OnceLock::get)
     }
 
     pub fn tier(&self, label: LabelId) -> Arc<Tier> {

@@ -11,8 +11,8 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::proxy::Proxy;
-use crate::session;
 use crate::wire::Client;
+use crate::{monitor, session};
 
 /// Connections let in beyond `limits.clients`, so that a full proxy can still say that it is
 /// full, and still hears cancel requests.
@@ -31,12 +31,12 @@ pub struct Server {
 impl Server {
     /// Starts listening, and reads the catalog of each site that is up.
     pub async fn bind(config: Config) -> anyhow::Result<Self> {
-        let listen = &config.server.listen;
+        let proxy = Arc::new(Proxy::new(config)?);
+        let listen = &proxy.config.server.listen;
         let listener = TcpListener::bind(listen)
             .await
             .with_context(|| format!("server.listen: cannot listen on {listen}"))?;
         let address = listener.local_addr()?;
-        let proxy = Arc::new(Proxy::new(config)?);
         proxy.sites.refresh_all().await;
         Ok(Self { listener, address, proxy })
     }
@@ -50,9 +50,12 @@ impl Server {
         let Self { listener, proxy, .. } = self;
         let mut tasks = JoinSet::new();
         for site in proxy.config.site_ids() {
+            tasks.spawn(monitor::watch(proxy.clone(), site));
             let proxy = proxy.clone();
             tasks.spawn(async move { proxy.sites.watch(site).await });
         }
+        let arbiter = proxy.arbiter.clone();
+        tasks.spawn(async move { arbiter.keep_time().await });
         let sockets = Arc::new(Semaphore::new(proxy.config.limits.clients + OVERFLOW));
         loop {
             tokio::select! {

@@ -1,6 +1,6 @@
 //! Clients share a pool of one connection, and nothing else.
 
-use tiergate_tests::{Config, Kind, Target, eventually, on_both_kinds};
+use tiergate_tests::{Config, Database, Kind, Proxy, Target, eventually, on_both_kinds};
 
 use crate::{TIERGATE, one_site};
 
@@ -115,4 +115,93 @@ async fn a_new_default_search_path_reaches_pooled_connections() {
     let name = database.one("SELECT current_database()").await;
     database.run(&format!("ALTER DATABASE {name} SET search_path = other")).await;
     eventually("the new path", async || client.one("SELECT v FROM t").await == "other").await;
+}
+
+/// `public.t` is low and `hidden.t` is high, so a changed search path changes what `t` is.
+async fn two_tables_named_t() -> (Database, Proxy) {
+    let setup = "CREATE SCHEMA hidden; CREATE TABLE t (v text); INSERT INTO t VALUES ('open');
+                 CREATE TABLE hidden.t AS SELECT 'canary' AS v";
+    let database = Kind::Postgres.database(setup).await;
+    let keys = "pool_size = 1\ntables = { t = 'low', 'hidden.*' = 'high' }";
+    let proxy = TIERGATE.serve(Config::three_levels().site("main", &database, keys));
+    (database, proxy)
+}
+
+#[tokio::test]
+async fn set_config_cannot_run_unseen_in_a_cursor_or_a_fetched_portal() {
+    let (_database, proxy) = two_tables_named_t().await;
+    let mut wire = proxy.login("low", "main").wire().await;
+    let hide = "SELECT set_config('search_path', 'hidden', false)";
+    wire.query(&format!("BEGIN; DECLARE c CURSOR FOR {hide}"));
+    assert_eq!(wire.ready().await.trace(), "C(BEGIN) E(42501) Z(E)");
+    wire.query("ROLLBACK; BEGIN").ready().await;
+    wire.parse("", hide, &[]).bind("c", "", &[]).sync().ready().await;
+    assert_eq!(wire.query("FETCH c").ready().await.trace(), "E(0A000) Z(E)");
+    wire.query("COMMIT").ready().await;
+    assert_eq!(proxy.connect("low", "main").await.one("SELECT v FROM t").await, "open");
+}
+
+#[tokio::test]
+async fn a_portal_is_checked_again_if_anything_comes_between_bind_and_execute() {
+    let (database, proxy) = two_tables_named_t().await;
+    let mut wire = proxy.login("low", "main").wire().await;
+    wire.query("PREPARE p AS SELECT v FROM t").ready().await;
+    let hide = "SET LOCAL search_path = hidden";
+    let swap = "DEALLOCATE p; PREPARE p AS INSERT INTO t VALUES ('new') RETURNING v";
+    for (bound, between, wanted) in [
+        ("COPY t TO STDOUT", hide, "E(42501) Z(E)"),
+        ("EXECUTE p", hide, "E(42501) Z(E)"),
+        ("TRUNCATE t", hide, "E(42501) Z(E)"),
+        ("DELETE FROM t", "SET TRANSACTION READ ONLY", "E(25006) Z(E)"),
+        ("EXECUTE p", swap, "D(new) C(INSERT 0 1) Z(T)"),
+    ] {
+        wire.query("BEGIN").ready().await;
+        wire.parse("", bound, &[]).bind("c", "", &[]).sync().ready().await;
+        wire.query(between).ready().await;
+        assert_eq!(wire.execute("c", 0).sync().ready().await.trace(), wanted, "{bound}");
+        wire.query("COMMIT").ready().await;
+    }
+    assert_eq!(database.rows("SELECT v FROM t ORDER BY v").await, ["new", "open"]);
+}
+
+#[tokio::test]
+async fn execute_cannot_plant_a_statement_on_the_connection() {
+    let (_database, proxy) = two_tables_named_t().await;
+    let mut wire = proxy.login("low", "main").wire().await;
+    wire.parse("a", "PREPARE tiergate_1 AS SELECT 1", &[]).sync().ready().await;
+    assert_eq!(wire.query("EXECUTE a").ready().await.trace(), "E(0A000) Z(I)");
+}
+
+#[tokio::test]
+async fn portals_count_against_the_memory_for_prepared_statements() {
+    let database = Kind::Postgres.database("").await;
+    let config = Config::three_levels().section("limits", "prepared_memory = '1MB'");
+    let proxy = TIERGATE.serve(config.site("main", &database, ""));
+    let mut wire = proxy.login("low", "main").wire().await;
+    wire.query("BEGIN").ready().await;
+    let text = format!("SELECT '{}'", "x".repeat(400_000));
+    for portal in ["a", "b", "c"] {
+        wire.parse("", &text, &[]).bind(portal, "", &[]);
+    }
+    assert_eq!(wire.sync().ready().await.trace(), "1 2 1 2 1 E(54000) Z(E)");
+}
+
+#[tokio::test]
+async fn a_commit_that_waits_on_a_deferred_constraint_can_be_cancelled() {
+    let database = Kind::Postgres
+        .database("CREATE TABLE t (v int UNIQUE DEFERRABLE INITIALLY DEFERRED)")
+        .await;
+    let proxy = TIERGATE.serve(Config::three_levels().site("main", &database, "tables.t = 'low'"));
+    let outsider = database.owner().connect().await;
+    outsider.run("BEGIN; INSERT INTO t VALUES (1)").await;
+    let mut wire = proxy.login("low", "main").wire().await;
+    wire.query("BEGIN; INSERT INTO t VALUES (1)").ready().await;
+    wire.query("COMMIT").send().await;
+    let blocked = "SELECT count(*) FROM pg_stat_activity
+                   WHERE wait_event_type = 'Lock' AND datname = current_database()";
+    eventually("the commit to wait", async || database.one(blocked).await == "1").await;
+    wire.cancel().await;
+    assert_eq!(wire.ready().await.trace(), "E(57014) Z(I)");
+    outsider.run("ROLLBACK").await;
+    assert_eq!(database.one("SELECT count(*) FROM t").await, "0");
 }

@@ -1,4 +1,5 @@
 //! `tiergate check`: the file, then each site's catalog against it. It changes no table.
+//! It also shows the order of the roles.
 
 use std::collections::BTreeSet;
 use std::io::{self, Write};
@@ -8,7 +9,8 @@ use std::process::ExitCode;
 use futures_util::future::join_all;
 use serde_json::json;
 use tiergate_adapters::catalog::{Catalog, Name, RelationKind};
-use tiergate_config::{Config, Pattern, Problem, SiteConfig, nearest};
+use tiergate_config::{Config, Pattern, Problem, RoleId, SiteConfig, nearest};
+use tiergate_core::significance::Significance;
 
 /// The most names that one warning lists.
 const MOST_LISTED: usize = 20;
@@ -32,6 +34,7 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
         Err(errors) => Findings {
             errors: errors.iter().cloned().collect(),
             warnings: errors.warnings().to_vec(),
+            role_order: Vec::new(),
         },
     };
     let report = if args.json { findings.json(&args.config) } else { findings.text(&args.config) };
@@ -42,6 +45,14 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
 struct Findings {
     errors: Vec<Problem>,
     warnings: Vec<Problem>,
+    /// The most significant first.
+    role_order: Vec<Rung>,
+}
+
+/// Equally significant roles, and those that they outrank with no other between.
+struct Rung {
+    roles: Vec<String>,
+    above: Vec<String>,
 }
 
 impl Findings {
@@ -49,14 +60,26 @@ impl Findings {
         let file = file.display().to_string();
         let one = |found: &Problem| json!({ "file": file, "key": found.key, "cause": found.cause });
         let all = |problems: &[Problem]| problems.iter().map(one).collect::<Vec<_>>();
-        let report =
-            json!({ "errors": all(&self.errors), "warnings": all(&self.warnings), "crown": null });
+        let rung = |rung: &Rung| json!({ "roles": rung.roles, "above": rung.above });
+        let report = json!({
+            "errors": all(&self.errors),
+            "warnings": all(&self.warnings),
+            "crown": null,
+            "role_order": self.role_order.iter().map(rung).collect::<Vec<_>>(),
+        });
         format!("{report:#}")
     }
 
     fn text(&self, file: &Path) -> String {
         let file = file.display();
         let mut lines = Vec::new();
+        if !self.role_order.is_empty() {
+            lines.push("roles, most significant first:".to_owned());
+        }
+        for Rung { roles, above } in &self.role_order {
+            let sign = if above.is_empty() { "" } else { " > " };
+            lines.push(format!("  {}{sign}{}", roles.join(" = "), above.join(", ")));
+        }
         let mut totals = Vec::new();
         for (kind, problems) in [("error", &self.errors), ("warning", &self.warnings)] {
             lines.extend(problems.iter().map(|problem| format!("{kind}: {file}: {problem}")));
@@ -69,7 +92,14 @@ impl Findings {
 }
 
 async fn examine(config: &Config, offline: bool) -> Findings {
-    let mut findings = Findings { errors: Vec::new(), warnings: config.warnings.clone() };
+    let mut findings = Findings {
+        errors: Vec::new(),
+        warnings: config.warnings.clone(),
+        role_order: role_order(config),
+    };
+    if let Err(cause) = crate::plugins::schedulers(config) {
+        findings.errors.push(Problem::at(&["scheduler"], cause));
+    }
     findings.warnings.extend(config.sites.iter().filter_map(|site| shared_file(config, site)));
     if offline {
         return findings;
@@ -90,10 +120,17 @@ async fn examine(config: &Config, offline: bool) -> Findings {
         }
     }
     // A right may be meant for a site that could not be read.
-    if findings.errors.is_empty() {
+    if catalogs.len() == config.sites.len() {
         findings.warnings.extend(idle_rights(config, &catalogs));
     }
     findings
+}
+
+fn role_order(config: &Config) -> Vec<Rung> {
+    let names =
+        |roles: &[RoleId]| roles.iter().map(|&role| config.role(role).name.clone()).collect();
+    let rungs = Significance::new(config).role_order();
+    rungs.iter().map(|rung| Rung { roles: names(&rung.roles), above: names(&rung.above) }).collect()
 }
 
 fn shared_file(config: &Config, site: &SiteConfig) -> Option<Problem> {
@@ -270,6 +307,34 @@ mod tests {
         let warnings = idle_rights(&config("sqlite:a.db", roles), &[catalog(&["wards"])]);
         let keys: Vec<_> = warnings.iter().map(|warning| &warning.key).collect();
         assert_eq!(keys, ["roles.a.rights.ward"]);
+    }
+
+    #[tokio::test]
+    async fn the_order_of_roles_is_shown() {
+        let rest = "tables = { wards = 'low', notes = 'high' }\n[roles]\n\
+                    clerk.rights.wards = 'update'\nporter.rights.wards = 'insert'\n\
+                    doctor.rights.notes = 'select'\nvisitor.rights.wards = 'select'";
+        let findings = examine(&config("postgres://app@db/main", rest), true).await;
+        let file = Path::new("tiergate.toml");
+        let order = "first:\n  doctor > clerk, porter\n  clerk = porter > visitor\n  visitor\n";
+        assert!(findings.text(file).contains(order), "{}", findings.text(file));
+        let report: serde_json::Value = serde_json::from_str(&findings.json(file)).unwrap();
+        assert_eq!(
+            report["role_order"][1],
+            json!({ "roles": ["clerk", "porter"], "above": ["visitor"] })
+        );
+    }
+
+    #[tokio::test]
+    async fn a_scheduler_that_will_not_load_is_an_error() {
+        for (setting, words) in
+            [("library = 'absent.so'", "absent.so"), ("options.patience = 'soon'", "patience")]
+        {
+            let findings =
+                examine(&config("sqlite:a.db", &format!("[scheduler]\n{setting}")), true).await;
+            let [error] = &findings.errors[..] else { panic!("{:?}", findings.errors) };
+            assert!(error.key == "scheduler" && error.cause.contains(words), "{error}");
+        }
     }
 
     #[tokio::test]

@@ -4,6 +4,7 @@
 //! write. Replies are matched against that queue (`reply`): those to the client's messages are
 //! relayed as they are, and those to the proxy's own are dropped.
 
+mod activity;
 mod prepared;
 mod reply;
 mod request;
@@ -15,6 +16,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 
+pub use activity::{Activity, Sighting};
 use bytes::{Buf, BytesMut};
 pub use prepared::{Origin, Prepared};
 pub use reply::Progress;
@@ -49,6 +51,7 @@ pub struct Link {
     pub era: u64,
     stream: Box<dyn Stream>,
     backend: Arc<dyn Backend>,
+    pub activity: Arc<Activity>,
     input: BytesMut,
     output: BytesMut,
     expected: VecDeque<Expect>,
@@ -103,6 +106,7 @@ impl Link {
             name,
             era,
             stream: connection.stream,
+            activity: Arc::new(Activity::new(connection.backend.id())),
             backend: connection.backend,
             input: BytesMut::new(),
             output: BytesMut::new(),
@@ -130,17 +134,29 @@ impl Link {
     /// Readies it for another client, and says whether that is safe.
     pub fn recycle(&mut self) -> bool {
         self.statements.forget_client();
+        self.activity.set_owner(None);
         self.row.clear();
-        let quiet = self.expected.is_empty() && self.input.is_empty() && self.output.is_empty();
+        self.unparsed.clear();
         for buffer in [&mut self.input, &mut self.output] {
             if buffer.try_reclaim(4 * BUFFER) {
                 *buffer = BytesMut::new();
             }
         }
-        quiet
-            && self.status == Status::Idle
-            && self.subtransaction.is_none()
-            && !(self.broken || self.tainted)
+        self.is_idle() && self.input.is_empty() && !self.tainted
+    }
+
+    /// Whether every request has been answered, and more may be sent.
+    pub fn is_settled(&self) -> bool {
+        self.expected.is_empty() && self.output.is_empty() && !self.broken
+    }
+
+    /// Whether it is settled, and no transaction is open.
+    pub fn is_idle(&self) -> bool {
+        self.is_settled() && self.status == Status::Idle && self.subtransaction.is_none()
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.error.is_some()
     }
 
     /// How many bytes wait to be written.
@@ -200,7 +216,7 @@ impl Link {
 
     /// Asks the site to fail the running statement.
     pub async fn cancel(&mut self) {
-        if self.error.is_none() && self.backend.cancel().await.is_err() {
+        if self.backend.cancel().await.is_err() {
             // The request may yet arrive, and hit someone else's statement.
             self.tainted = true;
         }
@@ -208,10 +224,16 @@ impl Link {
 
     /// Stops whatever is running, and rolls back.
     pub async fn reset(&mut self) {
+        self.close("ROLLBACK").await;
+    }
+
+    /// Stops whatever is running, and ends any transaction with a statement whose outcome does
+    /// not matter.
+    pub async fn close(&mut self, statement: &str) {
         let clean_up = async {
             self.stop().await?;
             if self.status != Status::Idle {
-                self.end("ROLLBACK");
+                self.end(statement);
                 self.complete(&mut BytesMut::new()).await?;
             }
             Ok::<_, SqlError>(())
@@ -223,6 +245,10 @@ impl Link {
     /// Cancels the queued requests until none is left, and drops their replies.
     async fn stop(&mut self) -> Result<(), SqlError> {
         self.finish();
+        if !self.expected.is_empty() {
+            // The client hears no more of these requests, so they count as failed.
+            self.error.get_or_insert_with(|| SqlError::protocol("abandoned"));
+        }
         let mut dropped = BytesMut::new();
         let mut next_cancel = tokio::time::Instant::now();
         while !self.broken && self.consume(&mut dropped)? != Progress::Done {
@@ -236,7 +262,6 @@ impl Link {
             tokio::time::timeout_at(next_cancel, self.exchange(false)).await.unwrap_or(Ok(()))?;
         }
         self.error = None;
-        self.unparsed.clear();
         if self.broken { Err(self.lose("its state is unknown")) } else { Ok(()) }
     }
 }

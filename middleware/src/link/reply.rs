@@ -90,6 +90,7 @@ impl Link {
         let mut input = std::mem::take(&mut self.input);
         let outcome = self.consume_from(&mut input, client);
         self.input = input;
+        self.activity.set_busy(!self.expected.is_empty());
         outcome.map_err(|error| self.lose(&error.message))
     }
 

@@ -116,7 +116,17 @@ impl Link {
     }
 
     pub fn begin(&mut self, read_only: bool) {
-        self.run("", if read_only { "BEGIN READ ONLY" } else { "BEGIN" }, &[], Sink::SetUp);
+        self.open(if read_only { "BEGIN READ ONLY" } else { "BEGIN" });
+    }
+
+    /// Begins a transaction whose snapshot is fixed as soon as the site has answered.
+    pub fn begin_snapshot(&mut self) {
+        self.open("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY");
+        self.run("", "SELECT 1", &[], Sink::SetUp);
+    }
+
+    fn open(&mut self, statement: &str) {
+        self.run("", statement, &[], Sink::SetUp);
         self.subtransaction = Some(Subtransaction {
             settings: self.settings.clone(),
             savepoints: Vec::new(),
@@ -268,9 +278,11 @@ impl Link {
         prepared: &Arc<Prepared>,
         schema: &Weak<Schema>,
         arguments: &Arguments<'_>,
+        for_client: bool,
     ) {
         let name = self.ensure(prepared, schema);
-        frontend::bind(self.expect(Reply::Bind, Sink::Client), portal, &name, arguments.raw);
+        let sink = if for_client { Sink::Client } else { Sink::Drop };
+        frontend::bind(self.expect(Reply::Bind, sink), portal, &name, arguments.raw);
     }
 
     pub fn describe_portal(&mut self, portal: &str) {

@@ -7,13 +7,16 @@ use std::sync::{Arc, Weak};
 
 use tiergate_adapters::frame::backend::{self, Bare};
 use tiergate_adapters::frame::frontend::{Arguments, Formats, Message, Target};
-use tiergate_adapters::frame::{self, Oid};
+use tiergate_adapters::frame::{self, Oid, Reader};
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_analyse::{Command, Schema, Statement};
 
 use super::Session;
-use super::portals::{LocalPortal, Portal};
-use super::remote::{Company, is_remote};
+
+use super::locking::Call;
+use super::lone::Sent;
+use super::portals::{LocalPortal, Portal, RemotePortal};
+use super::remote::{Company, Route, is_remote};
 use crate::link::{Origin, Prepared};
 use crate::wire::Fault;
 
@@ -24,7 +27,7 @@ fn remote(prepared: &Prepared) -> Option<&Statement> {
 }
 
 /// The messages that remain in a batch, up to any that is malformed.
-fn messages(batch: &[u8]) -> impl Iterator<Item = Message<'_>> {
+pub fn messages(batch: &[u8]) -> impl Iterator<Item = Message<'_>> {
     frame::split(batch).map_while(|(tag, body)| Message::decode(tag, body).ok())
 }
 
@@ -41,15 +44,16 @@ fn company<'a>(name: &str, mut after: impl Iterator<Item = Message<'a>>) -> Comp
     }
 }
 
-/// If a statement that is being parsed is bound straight away, the company of that portal.
-fn bound_next(name: &str, batch: &[u8]) -> Option<Company> {
+/// If a statement that is being parsed is bound straight away, that Bind's arguments, as they
+/// were sent, and the company of its portal.
+fn bound_next(name: &str, batch: &[u8]) -> Option<(Vec<u8>, Company)> {
     let mut after = messages(batch);
     let next = after.find(
         |message| !matches!(message, Message::Describe(Target::Statement, of) if *of == name),
     );
     match next? {
-        Message::Bind { portal, statement, .. } if statement == name => {
-            Some(company(portal, after))
+        Message::Bind { portal, statement, arguments } if statement == name => {
+            Some((arguments.raw.to_vec(), company(portal, after)))
         }
         _ => None,
     }
@@ -117,8 +121,12 @@ impl Session {
     ) -> Result<(), Fault> {
         let site = match bound_next(name, self.client.ahead()) {
             // Admitting it now keeps Parse and Bind in one round trip.
-            Some(company) => {
-                let route = self.admit(statement, company).await?;
+            Some((arguments, company)) => {
+                if company != Company::Alone && !self.transaction.started {
+                    Box::pin(self.foresee_batch(name, prepared, None)).await?;
+                }
+                let arguments = Arguments::read(&mut Reader(&arguments))?;
+                let route = self.admit(Call::of(prepared, &arguments)?, company).await?;
                 self.admitted.insert(route).site
             }
             None => {
@@ -140,17 +148,22 @@ impl Session {
     pub(super) async fn bind(
         &mut self,
         name: &str,
-        statement: &str,
+        statement_name: &str,
         arguments: &Arguments<'_>,
     ) -> Result<(), Fault> {
-        let prepared = self.statements.get(statement)?;
+        let prepared = self.statements.get(statement_name)?;
         self.transaction.permit(prepared.command())?;
-        self.portals.check_new(name, &self.proxy.config.limits)?;
+        let size = prepared.size() + arguments.raw.len();
+        self.portals.check_new(name, size, &self.proxy.config.limits)?;
+        let company = company(name, messages(self.client.ahead()));
         let route = match (self.admitted.take(), remote(&prepared)) {
             (Some(route), _) => Some(route),
-            (None, Some(statement)) => {
-                let company = company(name, messages(self.client.ahead()));
-                Some(self.admit(statement, company).await?)
+            (None, Some(_)) => {
+                if company != Company::Alone && !self.transaction.started {
+                    Box::pin(self.foresee_batch(statement_name, &prepared, Some(arguments)))
+                        .await?;
+                }
+                Some(self.admit(Call::of(&prepared, arguments)?, company).await?)
             }
             (None, None) => None,
         };
@@ -161,13 +174,14 @@ impl Session {
             Some(route) => {
                 let schema = self.schema_of(route.site);
                 check_types(&prepared.types, &schema)?;
-                self.queue_on(route.site)?.bind(name, &prepared, &schema, arguments);
-                Portal::Remote(prepared, route)
+                self.queue_on(route.site)?.bind(name, &prepared, &schema, arguments, true);
+                let (arguments, unchecked) = (arguments.raw.into(), company == Company::Unknown);
+                Portal::Remote(RemotePortal { prepared, route, arguments, unchecked })
             }
             None => {
                 if arguments.count != prepared.types.len() {
                     return Err(SqlError::protocol(format!(
-                        "bind message supplies {} parameters, but prepared statement \"{statement}\" requires {}",
+                        "bind message supplies {} parameters, but prepared statement \"{statement_name}\" requires {}",
                         arguments.count,
                         prepared.types.len()
                     ))
@@ -204,7 +218,8 @@ impl Session {
             }
             Target::Portal => match self.portals.get(name)? {
                 Portal::Local(local) => (local.prepared.clone(), local.result_formats.clone()),
-                &mut (Portal::Remote(_, super::Route { site, .. }) | Portal::Cursor(site)) => {
+                &mut (Portal::Remote(RemotePortal { route: Route { site, .. }, .. })
+                | Portal::Cursor(site)) => {
                     self.transaction.permit(None)?;
                     self.link(site, false).await?.describe_portal(name);
                     return Ok(());
@@ -228,10 +243,24 @@ impl Session {
             self.transaction.permit(command)?;
         }
         match portal {
-            Portal::Remote(prepared, route) => {
-                let (prepared, route) = (prepared.clone(), route.clone());
+            Portal::Remote(portal) => {
+                let (prepared, arguments) = (portal.prepared.clone(), portal.arguments.clone());
+                let (mut route, unchecked) =
+                    (portal.route.clone(), std::mem::take(&mut portal.unchecked));
+                let arguments = &Arguments::read(&mut Reader(&arguments))?;
+                let call = Call::of(&prepared, arguments)?;
+                if unchecked {
+                    route = Box::pin(self.readmit(name, call, &route)).await?;
+                }
                 self.link(route.site, false).await?.execute(name, max_rows);
-                self.follow_up(prepared.command().unwrap_or(&Command::Data), &route).await
+                if route.lone {
+                    self.settle_lone(
+                        call,
+                        Sent::Portal { name, prepared: &prepared, arguments, max_rows },
+                    )
+                    .await?;
+                }
+                self.follow_up(call.statement.command(), &route).await
             }
             &mut Portal::Cursor(site) => {
                 self.link(site, false).await?.execute(name, max_rows);
@@ -239,6 +268,18 @@ impl Session {
             }
             Portal::Local(_) => Box::pin(self.execute_local(name, max_rows)).await,
         }
+    }
+
+    async fn readmit(&mut self, name: &str, call: Call<'_>, bound: &Route) -> Result<Route, Fault> {
+        let route = self.admit(call, Company::Unknown).await?;
+        if route.site != bound.site {
+            let message = format!("portal \"{name}\" would now run at another site");
+            return Err(SqlError::unsupported(message).with_hint("Bind it again.").into());
+        }
+        if let Portal::Remote(portal) = self.portals.get(name)? {
+            portal.route = route.clone();
+        }
+        Ok(route)
     }
 
     async fn execute_local(&mut self, name: &str, max_rows: i32) -> Result<(), Fault> {
@@ -256,7 +297,9 @@ impl Session {
             }
             None if is_remote(statement.command()) => {
                 self.portals.remove(name);
-                let tag = self.run_as_query(statement, &prepared.text, Company::Unknown).await?;
+                let tag = self
+                    .run_as_query(Call::plain(statement, &prepared.text), Company::Unknown)
+                    .await?;
                 backend::command_complete(&mut self.client.output, &tag);
                 return Ok(());
             }

@@ -3,22 +3,24 @@
 use futures_util::future::join_all;
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::SiteId;
-use tokio::sync::OwnedSemaphorePermit;
+use tiergate_core::schedule::Request;
 
 use super::Session;
-use super::relay::relay;
-use crate::alarm;
+use super::relay::{BACKLOG, Relay};
 use crate::link::{CatalogView, Link, Subtransaction};
 use crate::wire::Fault;
 
-pub struct Held {
-    pub link: Box<Link>,
-    _slot: OwnedSemaphorePermit,
+fn connection_only(site: SiteId) -> Request {
+    Request { connections: [site].into_iter().collect(), ..Request::default() }
 }
 
 impl Session {
     pub(super) fn held(&mut self, site: SiteId) -> Option<&mut Link> {
-        self.links.iter_mut().map(|held| &mut *held.link).find(|link| link.site == site)
+        self.links.iter_mut().find(|link| link.site == site).map(|link| &mut **link)
+    }
+
+    pub(super) fn subtransaction(&mut self, site: SiteId) -> Option<&mut Subtransaction> {
+        self.held(site)?.subtransaction.as_mut()
     }
 
     /// The link that a statement has just been admitted to.
@@ -26,57 +28,56 @@ impl Session {
         self.held(site).ok_or_else(|| internal("a link is missing"))
     }
 
-    /// The link to `site`, brought up to date and ready for a request.
+    /// Settles the busy link, unless the next request can be queued behind its work.
+    pub(super) async fn turn_to(
+        &mut self,
+        site: SiteId,
+        in_transaction: bool,
+    ) -> Result<(), Fault> {
+        if self.busy.is_some_and(|busy| busy != site)
+            || (in_transaction && self.subtransaction(site).is_none())
+        {
+            self.settle().await?;
+        }
+        Ok(())
+    }
+
+    /// The link to `site`, brought up to date and ready for a request that needs no lock.
     pub(super) async fn link(
         &mut self,
         site: SiteId,
         in_transaction: bool,
     ) -> Result<&mut Link, Fault> {
-        let joins =
-            in_transaction && self.held(site).is_some_and(|link| link.subtransaction.is_none());
-        if self.busy != Some(site) || joins {
-            self.settle().await?;
-        }
+        self.turn_to(site, in_transaction).await?;
         if self.held(site).is_none() {
-            let slots = self.tier.pools[site.index()].slots.clone();
-            let slot = match slots.clone().try_acquire_owned() {
-                Ok(slot) => slot,
-                Err(_) => self.wait(slots.acquire_owned()).await?.map_err(|_| Fault::Gone)?,
-            };
-            self.check_out(site, slot).await?;
+            Box::pin(self.acquire(connection_only(site))).await?;
         }
-        self.engage(site, in_transaction)
+        self.granted_link(site, in_transaction).await
     }
 
     /// As [`Session::link`], unless that would mean waiting for the pool.
     pub(super) async fn link_if_free(&mut self, site: SiteId) -> Result<Option<&mut Link>, Fault> {
-        if self.busy != Some(site) {
-            self.settle().await?;
+        self.turn_to(site, false).await?;
+        if self.held(site).is_some()
+            || self.ask(|core, id, now| core.try_acquire(id, connection_only(site), now))?
+        {
+            return self.granted_link(site, false).await.map(Some);
         }
-        if self.held(site).is_none() {
-            let slots = self.tier.pools[site.index()].slots.clone();
-            let Ok(slot) = slots.try_acquire_owned() else { return Ok(None) };
-            self.check_out(site, slot).await?;
-        }
-        self.engage(site, false).map(Some)
+        self.drop_idle_ticket();
+        Ok(None)
     }
 
-    async fn check_out(&mut self, site: SiteId, slot: OwnedSemaphorePermit) -> Result<(), Fault> {
-        let link = match self.tier.pools[site.index()].reuse() {
-            Some(link) => link,
-            None => {
-                let tier = self.tier.clone();
-                Box::pin(self.interruptible(tier.pools[site.index()].connect())).await??
-            }
+    /// As [`Session::link`], once the lock manager has granted the connection.
+    pub(super) async fn granted_link(
+        &mut self,
+        site: SiteId,
+        in_transaction: bool,
+    ) -> Result<&mut Link, Fault> {
+        let at = match self.links.iter().position(|link| link.site == site) {
+            Some(at) => at,
+            None => self.check_out(site).await?,
         };
-        self.links.push(Held { link, _slot: slot });
-        Ok(())
-    }
-
-    fn engage(&mut self, site: SiteId, in_transaction: bool) -> Result<&mut Link, Fault> {
-        let held = self.links.iter_mut().find(|held| held.link.site == site);
-        let link = &mut *held.ok_or_else(|| internal("a link is missing"))?.link;
-        let transaction = &self.transaction;
+        let (link, transaction) = (&mut *self.links[at], &self.transaction);
         if in_transaction && link.subtransaction.is_none() {
             link.adopt(&self.settings.in_force);
             // Under a savepoint, READ ONLY can be taken back, which a site's BEGIN cannot.
@@ -88,44 +89,51 @@ impl Session {
         Ok(link)
     }
 
-    /// Awaits something, unless the client cancels or vanishes first.
+    async fn check_out(&mut self, site: SiteId) -> Result<usize, Fault> {
+        let link = match self.tier.pools[site.index()].reuse() {
+            Some(link) => link,
+            None => {
+                let tier = self.tier.clone();
+                Box::pin(self.interruptible(tier.pools[site.index()].connect())).await??
+            }
+        };
+        link.activity.set_owner(self.ticket.as_ref().map(|ticket| ticket.id));
+        self.links.push(link);
+        Ok(self.links.len() - 1)
+    }
+
+    /// Awaits something, unless the client cancels or vanishes, or the transaction is aborted.
     pub(super) async fn interruptible<T>(
         &mut self,
         work: impl Future<Output = T>,
     ) -> Result<T, Fault> {
         tokio::select! {
             biased;
-            () = self.registration.alarm.rung() => Err(alarm::cancelled().into()),
+            ring = self.registration.alarm.rung() => Err(Fault::Error(ring.into())),
             outcome = work => Ok(outcome),
             () = self.client.vanished() => Err(Fault::Gone),
         }
     }
 
-    /// Waits for a turn, within the session's time limits.
-    async fn wait<T>(&mut self, turn: impl Future<Output = T>) -> Result<T, Fault> {
-        let lock_timeout = self.profile.lock_timeout;
-        let statement_timeout = self.profile.statement_timeout.filter(|&time| time < lock_timeout);
-        let bounded = tokio::time::timeout(statement_timeout.unwrap_or(lock_timeout), turn);
-        self.interruptible(bounded).await?.map_err(|_| {
-            Fault::Error(match statement_timeout {
-                Some(_) => SqlError::new(
-                    SqlState::QUERY_CANCELED,
-                    "canceling statement due to statement timeout",
-                ),
-                None => SqlError::new(
-                    SqlState::LOCK_NOT_AVAILABLE,
-                    "canceling statement due to lock timeout",
-                )
-                .with_detail("It was waiting for a pooled connection.")
-                .with_hint("Try again, or raise pool_size or transactions.lock_timeout."),
-            })
-        })
+    /// Sends what has piled up for the site or the client, which a short request can multiply.
+    pub(super) async fn relieve(&mut self) -> Result<(), Fault> {
+        if self.admitted.is_none() && self.links.iter().any(|link| link.backlog() > BACKLOG) {
+            Box::pin(self.settle()).await?;
+        }
+        if self.client.output.len() > BACKLOG {
+            let (patience, alarm) = (self.profile.idle_timeout, &self.registration.alarm);
+            tokio::select! {
+                flushed = Box::pin(super::relay::flush(&mut self.client, patience)) => flushed?,
+                error = alarm.aborted() => return Err(error.into()),
+            }
+        }
+        Ok(())
     }
 
     /// Sends the busy link's queue and relays the replies. A link that is not part of a
     /// transaction then goes back to its pool.
     pub(super) async fn settle(&mut self) -> Result<(), Fault> {
-        self.settle_and(|_| ()).await.map(drop)
+        self.settle_and(|_| ()).await
     }
 
     /// As [`Session::settle`], reading something from the link before it may go.
@@ -134,42 +142,66 @@ impl Session {
         read: impl FnOnce(&mut Link) -> T,
     ) -> Result<T, Fault> {
         let busy = self.busy.take();
-        let Some(at) = self.links.iter().position(|held| Some(held.link.site) == busy) else {
+        let Some(at) = self.links.iter().position(|link| Some(link.site) == busy) else {
             return Ok(T::default());
         };
-        let link = &mut *self.links[at].link;
-        let patience = self.profile.idle_timeout;
-        let outcome = relay(&mut self.client, link, &self.registration.alarm, patience).await;
+        let link = &mut *self.links[at];
+        let relay = Relay {
+            client: &mut self.client,
+            link,
+            alarm: &self.registration.alarm,
+            patience: self.profile.idle_timeout,
+            lone: std::mem::take(&mut self.lone),
+        };
+        let outcome = relay.run().await;
+        if outcome.is_err() && (link.subtransaction.is_none() || !link.is_settled()) {
+            self.transaction.lost |=
+                link.subtransaction.is_some() && !matches!(outcome, Err(Fault::Stale));
+            Box::pin(link.reset()).await;
+        }
         for name in link.unparsed.drain(..) {
             self.statements.remove(&name);
         }
         let value = read(link);
-        if link.subtransaction.is_none() || link.broken {
-            self.transaction.lost |= link.subtransaction.is_some();
-            if outcome.is_err() {
-                Box::pin(link.reset()).await;
-            }
-            let held = self.links.swap_remove(at);
-            self.give_back(held);
+        if link.subtransaction.is_none() {
+            let link = self.links.swap_remove(at);
+            self.give_back(link);
         }
         outcome.map(|()| value)
     }
 
-    pub(super) fn give_back(&self, held: Held) {
-        self.tier.pools[held.link.site.index()].put(held.link);
+    /// Returns a link that was borrowed outside any subtransaction.
+    fn give_back(&mut self, link: Box<Link>) {
+        let site = link.site;
+        self.tier.pools[site.index()].put(link);
+        self.drop_idle_ticket();
+        // A transaction sent whole keeps the connections that it was granted in advance.
+        if let Some(ticket) = self.ticket.as_ref().filter(|_| !self.transaction.foreseen) {
+            ticket.with(|core, id, now| core.release_connection(id, site, now));
+        }
     }
 
-    /// Rolls back at every site, and gives every link back.
+    /// Leaves the lock manager, if the transaction has no work to protect yet.
+    pub(super) fn drop_idle_ticket(&mut self) {
+        if !self.transaction.started && !self.transaction.lost && self.links.is_empty() {
+            self.ticket = None;
+        }
+    }
+
+    /// Rolls back whatever is open at any site, then gives back every link and every lock.
     pub(super) async fn release_all(&mut self) {
         self.busy = None;
         let ran_ddl = |open: &Subtransaction| !matches!(open.catalog, CatalogView::Shared);
-        if self.links.iter().any(|held| held.link.subtransaction.as_ref().is_some_and(ran_ddl)) {
+        if self.links.iter().any(|link| link.subtransaction.as_ref().is_some_and(ran_ddl)) {
             self.scope = None;
         }
-        join_all(self.links.iter_mut().map(|held| held.link.reset())).await;
-        while let Some(held) = self.links.pop() {
-            self.give_back(held);
+        if self.links.iter().any(|link| !link.is_idle()) {
+            Box::pin(join_all(self.links.iter_mut().map(|link| link.reset()))).await;
         }
+        for link in self.links.drain(..) {
+            self.tier.pools[link.site.index()].put(link);
+        }
+        self.ticket = None;
     }
 }
 

@@ -73,7 +73,7 @@ impl Session {
         admitted: &Admitted,
         registration: Registration,
     ) -> Self {
-        let profile = Profile::new(&proxy.config, admitted.user, &admitted.own);
+        let profile = Profile::new(&proxy, admitted.user, &admitted.own);
         Self {
             client,
             registration,
@@ -89,6 +89,8 @@ impl Session {
             portals: Default::default(),
             links: SmallVec::new(),
             busy: None,
+            ticket: None,
+            lone: false,
             admitted: None,
             skipping: false,
             proxy,

@@ -9,9 +9,12 @@
 
 mod commit;
 mod extended;
+mod foresight;
 mod links;
 mod local;
+mod locking;
 mod login;
+mod lone;
 mod planning;
 mod portals;
 mod relay;
@@ -22,23 +25,25 @@ mod simple;
 mod statements;
 mod table;
 mod transaction;
+mod views;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use smallvec::SmallVec;
 use tiergate_adapters::frame::backend::{self, Severity};
-use tiergate_adapters::frame::frontend::Message;
+use tiergate_adapters::frame::frontend::{Message, Target};
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_analyse::Scope;
 use tiergate_config::{SiteId, UserId};
 use tokio::time::timeout;
 
-use self::links::Held;
 use self::portals::Portals;
 use self::remote::Route;
 use self::statements::Statements;
 use self::transaction::Transaction;
+use crate::arbiter::Ticket;
+use crate::link::Link;
 use crate::proxy::{Proxy, Tier};
 use crate::settings::{Profile, State, Values};
 use crate::wire::{Client, Fault, Registration};
@@ -65,7 +70,11 @@ pub struct Session {
     statements: Statements,
     portals: Portals,
     transaction: Transaction,
-    links: SmallVec<[Held; 2]>,
+    links: SmallVec<[Box<Link>; 2]>,
+    /// The transaction's place in the lock manager. Dropped after `links`, which it accounts for.
+    ticket: Option<Ticket>,
+    /// Whether the busy link's work is a lone read, whose rows wait for a check of its snapshot.
+    lone: bool,
     busy: Option<SiteId>,
     /// The route of the Bind that comes next, which its Parse has already had admitted.
     admitted: Option<Route>,
@@ -111,20 +120,33 @@ impl Session {
 
     /// Sends the last batch's answers, and waits for the next.
     async fn next_batch(&mut self) -> Result<(), Fault> {
-        let open = self.transaction.explicit || !self.links.is_empty();
-        let limit =
-            if open { Some(self.profile.idle_timeout) } else { self.profile.idle_session_timeout };
-        let turn = async {
-            self.client.flush().await?;
-            self.client.shrink();
-            self.client.gather().await
-        };
-        match limit {
-            Some(limit) => timeout(limit, turn).await.map_err(|_| idle_too_long(open))??,
-            None => turn.await?,
+        loop {
+            let open = self.transaction.explicit || self.ticket.is_some();
+            let limit = if open {
+                Some(self.profile.idle_timeout)
+            } else {
+                self.profile.idle_session_timeout
+            };
+            let turn = async {
+                self.client.flush().await?;
+                self.client.shrink();
+                self.client.gather().await
+            };
+            let turn = async {
+                match limit {
+                    Some(limit) => timeout(limit, turn).await.map_err(|_| idle_too_long(open))?,
+                    None => turn.await,
+                }
+            };
+            tokio::select! {
+                biased;
+                error = self.registration.alarm.aborted(), if open => Box::pin(self.abort_unasked(error)).await,
+                outcome = turn => {
+                    self.registration.alarm.forget_cancel();
+                    return outcome;
+                }
+            }
         }
-        self.registration.alarm.clear();
-        Ok(())
     }
 
     async fn serve_batch(&mut self) -> Result<(), Fault> {
@@ -163,6 +185,12 @@ impl Session {
     }
 
     async fn serve_message(&mut self, message: Message<'_>) -> Result<(), Fault> {
+        if matches!(
+            message,
+            Message::Parse { .. } | Message::Bind { .. } | Message::Describe(Target::Statement, _)
+        ) {
+            self.relieve().await?;
+        }
         match message {
             Message::Query(text) => self.query(text).await,
             Message::Parse { name, text, types } => self.parse(name, text, &types).await,

@@ -21,7 +21,7 @@ async fn aside<T: Send + 'static>(
 }
 
 impl Session {
-    pub(super) async fn read_script(&mut self, text: &str) -> Result<Script, SqlError> {
+    pub(super) async fn read_script(&self, text: &str) -> Result<Script, SqlError> {
         if text.len() <= LONG_TEXT {
             return self.tier.analyser.parse(text);
         }
@@ -77,15 +77,20 @@ impl Session {
         }
         let (label, profile) = (self.tier.label, &self.profile);
         let path = self.settings.in_force.get("search_path");
-        let scope =
-            Arc::new(Scope::new(config, label, &profile.roles, profile.home, path, schemas));
+        let scope = Arc::new(Scope::new(
+            config,
+            label,
+            profile.standing.roles(),
+            profile.home,
+            path,
+            schemas,
+        ));
         self.scope = Some((scope.clone(), generation));
         Ok(scope)
     }
 
     fn catalog_view(&mut self, site: SiteId) -> CatalogView {
-        let open = self.held(site).and_then(|link| link.subtransaction.as_ref());
-        open.map_or(CatalogView::Shared, |open| open.catalog.clone())
+        self.subtransaction(site).map_or(CatalogView::Shared, |open| open.catalog.clone())
     }
 
     /// Reads the catalog from inside the transaction, which alone can see its own DDL.
@@ -99,7 +104,7 @@ impl Session {
         self.link(site, true).await?.call_script(adapter.catalog_query());
         let answer = self.settle_and(|link| link.row.pop().flatten()).await?;
         let schema = Arc::new(Schema::new(adapter.decode_catalog(&answer.unwrap_or_default())?));
-        if let Some(open) = self.held(site).and_then(|link| link.subtransaction.as_mut()) {
+        if let Some(open) = self.subtransaction(site) {
             open.catalog = CatalogView::Private(schema.clone(), generation);
         }
         Ok(schema)

@@ -17,6 +17,8 @@ use crate::link::{Prepared, SavepointId};
 pub struct Portals {
     unnamed: Option<Entry>,
     named: HashMap<Box<str>, Entry, foldhash::fast::RandomState>,
+    /// The size of the named ones.
+    bytes: usize,
 }
 
 struct Entry {
@@ -27,10 +29,20 @@ struct Entry {
 
 pub enum Portal {
     /// Bound at a site.
-    Remote(Arc<Prepared>, Route),
+    Remote(RemotePortal),
     /// Declared at a site.
     Cursor(SiteId),
     Local(Box<LocalPortal>),
+}
+
+pub struct RemotePortal {
+    pub prepared: Arc<Prepared>,
+    pub route: Route,
+    /// As in its Bind.
+    pub arguments: Arc<[u8]>,
+    /// Whether other messages may come between its Bind and its first Execute. A site resolves
+    /// the names in some statements only then, so it must be admitted again.
+    pub unchecked: bool,
 }
 
 /// A portal that no site knows of.
@@ -44,15 +56,25 @@ pub struct LocalPortal {
 impl Portal {
     pub fn site(&self) -> Option<SiteId> {
         match self {
-            Self::Remote(_, route) => Some(route.site),
+            Self::Remote(remote) => Some(remote.route.site),
             Self::Cursor(site) => Some(*site),
             Self::Local(_) => None,
         }
     }
 
+    /// Roughly the memory that it keeps alive.
+    fn size(&self) -> usize {
+        let own = match self {
+            Self::Remote(remote) => remote.arguments.len(),
+            Self::Local(local) => local.result_formats.len(),
+            Self::Cursor(_) => 0,
+        };
+        own + self.prepared().map_or(0, |prepared| prepared.size())
+    }
+
     pub fn prepared(&self) -> Option<&Arc<Prepared>> {
         match self {
-            Self::Remote(prepared, _) => Some(prepared),
+            Self::Remote(remote) => Some(&remote.prepared),
             Self::Local(local) => Some(&local.prepared),
             Self::Cursor(_) => None,
         }
@@ -72,20 +94,30 @@ impl Portals {
 
     /// Where the cursor with this name is.
     pub fn site_of(&mut self, name: &str) -> Result<SiteId, SqlError> {
-        self.find(name).and_then(|portal| portal.site()).ok_or_else(|| missing("cursor", name))
+        match self.find(name) {
+            Some(Portal::Cursor(site)) => Ok(*site),
+            Some(_) => {
+                Err(SqlError::unsupported("FETCH and MOVE cannot run a portal made by Bind")
+                    .with_hint("Send Execute, or make the cursor with DECLARE."))
+            }
+            None => Err(missing("cursor", name)),
+        }
     }
 
-    /// Checks that a portal may be made under this name.
-    pub fn check_new(&self, name: &str, limits: &Limits) -> Result<(), SqlError> {
+    /// Checks that a portal may be made under this name, holding `size` bytes.
+    pub fn check_new(&self, name: &str, size: usize, limits: &Limits) -> Result<(), SqlError> {
         check_name(name)?;
         if self.named.contains_key(clip(name)) {
             let message = format!("cursor \"{name}\" already exists");
             return Err(SqlError::new(SqlState::DUPLICATE_CURSOR, message));
         }
-        if !name.is_empty() && self.named.len() >= limits.prepared_statements {
-            let message = format!("a session may have {} portals open", self.named.len());
-            return Err(SqlError::new(SqlState::LIMIT_EXCEEDED, message)
-                .with_hint("Close some, or raise limits.prepared_statements."));
+        let (count, bytes) = (limits.prepared_statements, limits.prepared_memory);
+        if !name.is_empty() && (self.named.len() >= count || self.bytes + size > bytes) {
+            let message =
+                format!("a session may have {count} portals open, of {bytes} bytes in all");
+            return Err(SqlError::new(SqlState::LIMIT_EXCEEDED, message).with_hint(
+                "Close some, or raise limits.prepared_statements and limits.prepared_memory.",
+            ));
         }
         Ok(())
     }
@@ -95,13 +127,18 @@ impl Portals {
         if name.is_empty() {
             self.unnamed = Some(entry);
         } else {
+            self.remove(name);
+            self.bytes += entry.portal.size();
             self.named.insert(clip(name).into(), entry);
         }
     }
 
     pub fn remove(&mut self, name: &str) -> Option<Portal> {
-        let entry =
-            if name.is_empty() { self.unnamed.take() } else { self.named.remove(clip(name)) };
+        let entry = if name.is_empty() {
+            self.unnamed.take()
+        } else {
+            self.named.remove(clip(name)).inspect(|entry| self.bytes -= entry.portal.size())
+        };
         entry.map(|entry| entry.portal)
     }
 
@@ -112,7 +149,10 @@ impl Portals {
     /// Ends those made since a savepoint; 0 stands for the start of the transaction.
     pub fn end_since(&mut self, savepoint: SavepointId) {
         self.unnamed.take_if(|entry| entry.after >= savepoint);
-        self.named.retain(|_, entry| entry.after < savepoint);
+        if !self.named.is_empty() {
+            let ended = self.named.extract_if(|_, entry| entry.after >= savepoint);
+            self.bytes -= ended.map(|(_, entry)| entry.portal.size()).sum::<usize>();
+        }
     }
 }
 

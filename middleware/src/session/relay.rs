@@ -6,64 +6,88 @@
 use std::time::Duration;
 
 use tiergate_adapters::SqlError;
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::alarm::Alarm;
+use crate::alarm::{Alarm, Ring};
 use crate::link::{CANCEL_INTERVAL, Link, Progress};
 use crate::wire::{Client, Fault};
 
 /// How much may wait for one side before the other is no longer read.
-const BACKLOG: usize = 64 << 10;
+pub const BACKLOG: usize = 64 << 10;
 
-/// `patience` is how long the client may neither read nor send while it holds the link.
-pub async fn relay(
-    client: &mut Client,
-    link: &mut Link,
-    alarm: &Alarm,
-    patience: Duration,
-) -> Result<(), Fault> {
-    link.finish();
-    let mut next_cancel: Option<Instant> = None;
-    let mut client_error = None;
-    loop {
-        let progress = link.consume(&mut client.output)?;
-        if progress == Progress::Done {
-            let outcome = link.outcome();
-            return client_error.map_or(outcome, Err).map_err(Fault::Error);
-        }
-        let must_flush = match progress {
-            Progress::Waiting => client.output.len() >= BACKLOG,
-            _ => !client.output.is_empty(),
-        };
-        let step = async {
-            if must_flush {
-                timeout(patience, client.flush()).await.map_err(|_| super::idle_too_long(true))?
-            } else if progress == Progress::CopyIn {
-                let copy = Box::pin(timeout(patience, copy_in(client, link, &mut client_error)));
-                copy.await.map_err(|_| super::idle_too_long(true))?
-            } else {
-                tokio::select! {
-                    biased;
-                    outcome = link.exchange(false) => Ok(outcome?),
-                    () = client.vanished() => Err(Fault::Gone),
+pub struct Relay<'a> {
+    pub client: &'a mut Client,
+    pub link: &'a mut Link,
+    pub alarm: &'a Alarm,
+    /// How long the client may neither read nor send while it holds the link.
+    pub patience: Duration,
+    /// Whether the work is a lone read, whose snapshot must be good before a row is sent.
+    pub lone: bool,
+}
+
+impl Relay<'_> {
+    /// After an error other than the site's own, the link may still be at work.
+    pub async fn run(self) -> Result<(), Fault> {
+        let Self { client, link, alarm, patience, mut lone } = self;
+        link.finish();
+        let mut next_cancel: Option<Instant> = None;
+        let mut client_error = None;
+        loop {
+            let progress = link.consume(&mut client.output)?;
+            let must_flush = client.output.len() >= BACKLOG
+                || (progress != Progress::Waiting && !client.output.is_empty() && !lone);
+            if (must_flush || progress == Progress::Done)
+                && std::mem::take(&mut lone)
+                && alarm.is_stale()
+                && !link.has_failed()
+            {
+                return Err(Fault::Stale);
+            }
+            if progress == Progress::Done {
+                let outcome = link.outcome();
+                return client_error.map_or(outcome, Err).map_err(Fault::Error);
+            }
+            let step = async {
+                if must_flush {
+                    flush(client, patience).await
+                } else if progress == Progress::CopyIn {
+                    let copy =
+                        Box::pin(timeout(patience, copy_in(client, link, &mut client_error)));
+                    copy.await.map_err(|_| super::idle_too_long(true))?
+                } else {
+                    tokio::select! {
+                        biased;
+                        outcome = link.exchange(false) => Ok(outcome?),
+                        () = client.vanished() => Err(Fault::Gone),
+                    }
                 }
+            };
+            let ring = async {
+                match next_cancel {
+                    Some(due) => {
+                        Box::pin(timeout_at(due, alarm.rung())).await.unwrap_or(Ring::Cancel)
+                    }
+                    None => alarm.rung().await,
+                }
+            };
+            tokio::select! {
+                biased;
+                ring = ring => match ring {
+                    Ring::Abort(error) => return Err(error.into()),
+                    Ring::Cancel => {
+                        Box::pin(link.cancel()).await;
+                        next_cancel = Some(Instant::now() + CANCEL_INTERVAL);
+                    }
+                },
+                outcome = step => outcome?,
             }
-        };
-        let cancel = async {
-            match next_cancel {
-                Some(due) => Box::pin(sleep_until(due)).await,
-                None => alarm.rung().await,
-            }
-        };
-        tokio::select! {
-            biased;
-            () = cancel => {
-                Box::pin(link.cancel()).await;
-                next_cancel = Some(Instant::now() + CANCEL_INTERVAL);
-            }
-            outcome = step => outcome?,
         }
     }
+}
+
+/// Sends the client's output, unless it stops reading for longer than `patience`.
+pub async fn flush(client: &mut Client, patience: Duration) -> Result<(), Fault> {
+    timeout(patience, client.flush()).await.map_err(|_| super::idle_too_long(true))?
 }
 
 /// Passes COPY data on, until there is a reply to look at or the site has taken a bufferful.

@@ -6,10 +6,13 @@ use tiergate_adapters::{SqlError, SqlState};
 use tiergate_analyse::{Command, Plan, Statement};
 use tiergate_config::SiteId;
 
+use tiergate_core::schedule::{Reading, Request};
+
 use super::Session;
+use super::locking::Call;
 use super::portals::Portal;
 use super::transaction::outside_block;
-use crate::link::{CatalogView, Link, Prepared};
+use crate::link::{CatalogView, Link, Origin, Prepared};
 use crate::settings::{self, Kind};
 use crate::wire::Fault;
 
@@ -21,6 +24,8 @@ pub struct Route {
     pub plan: Option<Arc<Plan>>,
     /// The prepared statement that an EXECUTE names.
     executes: Option<(Box<str>, Arc<Prepared>)>,
+    /// Whether it has been admitted as a lone read, which may have to run again.
+    pub lone: bool,
 }
 
 /// What the session can tell of the company that a statement keeps.
@@ -28,6 +33,8 @@ pub struct Route {
 pub enum Company {
     /// It runs at once, and nothing follows before the client's Sync.
     Alone,
+    /// It ends a query of several statements.
+    Last,
     /// It runs at once, but more may follow.
     First,
     Unknown,
@@ -46,7 +53,7 @@ pub fn is_remote(command: &Command) -> bool {
 
 impl Session {
     pub(super) async fn route(&mut self, statement: &Statement) -> Result<Route, Fault> {
-        let unplanned = |site| Ok(Route { site, plan: None, executes: None });
+        let unplanned = |site| Ok(Route { site, plan: None, executes: None, lone: false });
         let mut executes = None;
         let planned = match statement.command() {
             Command::Fetch { name } => return unplanned(self.portals.site_of(name)?),
@@ -61,25 +68,27 @@ impl Session {
                 // Its arguments are expressions too.
                 self.plan(statement).await?;
                 let (_, prepared) = executes.insert((name.as_str().into(), prepared));
+                let from_sql = matches!(prepared.origin, Origin::Sql(_));
                 let inner = prepared.statement.as_ref();
-                inner
-                    .filter(|inner| {
-                        matches!(inner.command(), Command::Data | Command::Prepare { .. })
-                    })
-                    .ok_or_else(|| {
-                        SqlError::unsupported("EXECUTE cannot run this kind of statement")
-                    })?
+                inner.filter(|inner| from_sql || *inner.command() == Command::Data).ok_or_else(
+                    || SqlError::unsupported("EXECUTE cannot run this kind of statement"),
+                )?
             }
             _ => statement,
         };
         let plan = self.plan(planned).await?;
+        if matches!(statement.command(), Command::Declare { .. }) && !plan.sets.is_empty() {
+            return Err(SqlError::refused("a cursor cannot call set_config")
+                .with_hint("Use SET.")
+                .into());
+        }
         for set in &plan.sets {
             if settings::kind(&set.name)? == Kind::Own || set.name == "client_min_messages" {
                 let message = format!("set_config cannot set \"{}\" through Tiergate", set.name);
                 return Err(SqlError::refused(message).with_hint("Use SET.").into());
             }
         }
-        Ok(Route { site: plan.site, plan: Some(plan), executes })
+        Ok(Route { site: plan.site, plan: Some(plan), executes, lone: false })
     }
 
     /// The home site, if text at the session's label may go there.
@@ -95,46 +104,65 @@ impl Session {
     }
 
     /// Gets everything that a statement needs to run. Its site's link is then busy.
-    pub(super) async fn admit(
-        &mut self,
-        statement: &Statement,
-        company: Company,
-    ) -> Result<Route, Fault> {
-        let route = self.route(statement).await?;
-        if let Command::Declare { name, .. } = statement.command() {
-            if !self.transaction.explicit && company == Company::Alone {
-                return Err(outside_block("DECLARE CURSOR").into());
-            }
-            self.portals.check_new(name, &self.proxy.config.limits)?;
-        }
-        let plan = route.plan.as_deref();
-        let writes = plan.is_some_and(|plan| plan.writes);
-        if writes {
-            self.check_write(route.site)?;
-        }
+    pub(super) async fn admit(&mut self, call: Call<'_>, company: Company) -> Result<Route, Fault> {
         let fresh = !self.transaction.explicit && !self.transaction.started;
-        let bare = fresh
-            && match (plan, company) {
-                (None, Company::Alone) => true,
-                (Some(plan), Company::Alone | Company::First) if plan.outside_transaction => true,
-                (Some(plan), Company::Alone) => is_lone_read(plan) || !plan.takes_snapshot,
-                _ => false,
+        let (route, bare) = loop {
+            let generation = self.proxy.sites.generation();
+            let mut route = self.route(call.statement).await?;
+            self.check(call.statement.command(), &route, company)?;
+            let plan = route.plan.as_deref();
+            let alone = fresh
+                && matches!(company, Company::Alone | Company::Last)
+                && plan.is_none_or(is_lone_read);
+            let bare = alone || (fresh && plan.is_some_and(|plan| needs_no_block(plan, company)));
+            route.lone = alone && self.reading() == Reading::Serializable;
+            let reading = match (route.lone, bare) {
+                (true, _) => Reading::Snapshot,
+                (false, true) => Reading::Committed,
+                (false, false) => self.reading(),
             };
-        if bare {
+            if bare {
+                self.settle().await?;
+            } else {
+                self.turn_to(route.site, true).await?;
+                self.transaction.started = true;
+            }
+            let complete = fresh && company == Company::Alone;
+            let mark = self.transaction.savepoint_serial;
+            let mut request = Request { reading, mark, complete, ..Request::default() };
+            self.add_needs(&mut request, call, &route);
+            self.acquire(request).await?;
+            // DDL publishes its catalog before it lets go of its locks.
+            if self.proxy.sites.generation() == generation {
+                break (route, bare);
+            }
             self.settle().await?;
-        } else {
-            self.transaction.started = true;
-        }
-        self.transaction.queried |= plan.is_some_and(|plan| plan.takes_snapshot);
-        let link = self.link(route.site, !bare).await?;
+            self.drop_idle_ticket();
+        };
+        self.transaction.queried |= route.plan.as_ref().is_some_and(|plan| plan.takes_snapshot);
+        let link = self.granted_link(route.site, !bare).await?;
         route.expose(link);
-        if let Some(plan) = plan {
+        if let Some(plan) = &route.plan {
             link.tainted |= plan.whole_site;
             if let Some(open) = &mut link.subtransaction {
-                open.wrote |= writes;
+                open.wrote |= plan.writes;
             }
         }
         Ok(route)
+    }
+
+    /// Checks that a statement may run at this point of the transaction.
+    fn check(&self, command: &Command, route: &Route, company: Company) -> Result<(), SqlError> {
+        if let Command::Declare { name, .. } = command {
+            if !self.transaction.explicit && company == Company::Alone {
+                return Err(outside_block("DECLARE CURSOR"));
+            }
+            self.portals.check_new(name, 0, &self.proxy.config.limits)?;
+        }
+        match &route.plan {
+            Some(plan) if plan.writes => self.check_write(route.site),
+            _ => Ok(()),
+        }
     }
 
     fn check_write(&self, site: SiteId) -> Result<(), SqlError> {
@@ -143,7 +171,7 @@ impl Session {
             return Err(SqlError::new(SqlState::READ_ONLY_TRANSACTION, message));
         }
         let wrote = |link: &&Link| link.subtransaction.as_ref().is_some_and(|open| open.wrote);
-        match self.links.iter().map(|held| &*held.link).find(wrote) {
+        match self.links.iter().map(|link| &**link).find(wrote) {
             Some(other) if other.site != site => {
                 let name = |site| &self.proxy.config.site(site).name;
                 Err(SqlError::unsupported(format!(
@@ -172,8 +200,7 @@ impl Session {
                 self.transaction.savepoint_serial,
             );
         }
-        let open = self.held(route.site).and_then(|link| link.subtransaction.as_mut());
-        match open {
+        match self.subtransaction(route.site) {
             Some(open) if plan.changes_catalog => {
                 open.catalog = CatalogView::Outdated;
                 self.scope = None;
@@ -203,6 +230,10 @@ impl Session {
 }
 
 impl Route {
+    pub fn is_execute(&self) -> bool {
+        self.executes.is_some()
+    }
+
     /// Puts the statement that an EXECUTE names on the link.
     pub fn expose(&self, link: &mut Link) {
         if let Some((name, prepared)) = &self.executes {
@@ -211,7 +242,18 @@ impl Route {
     }
 }
 
+/// Whether Postgres would run it outside a transaction block, where it behaves differently.
+fn needs_no_block(plan: &Plan, company: Company) -> bool {
+    match company {
+        Company::Alone => plan.outside_transaction || !plan.takes_snapshot,
+        Company::First => plan.outside_transaction,
+        Company::Last | Company::Unknown => false,
+    }
+}
+
 /// Whether it reads one snapshot and leaves nothing behind, and so needs no transaction.
 fn is_lone_read(plan: &Plan) -> bool {
-    !(plan.writes || plan.calls_function || plan.whole_site) && plan.sets.is_empty()
+    !(plan.writes || plan.calls_function || plan.whole_site)
+        && plan.takes_snapshot
+        && plan.sets.is_empty()
 }

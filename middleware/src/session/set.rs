@@ -29,7 +29,7 @@ impl Session {
     /// Puts settings in force, with all that follows from them.
     pub(super) fn apply(&mut self, state: State) {
         if !state.in_force.is(&self.settings.in_force) {
-            self.profile = Profile::new(&self.proxy.config, self.user, &state.in_force);
+            self.profile = Profile::new(&self.proxy, self.user, &state.in_force);
             self.scope = None;
         }
         self.settings = state;
@@ -114,6 +114,7 @@ impl Session {
             return Err(SqlError::new(SqlState::ACTIVE_TRANSACTION, message)
                 .with_hint("End the transaction, then SET tiergate.label on its own."));
         }
+        self.ticket = None;
         self.tier = self.proxy.tier(wanted);
         self.scope = None;
         Ok(())

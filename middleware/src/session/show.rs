@@ -3,16 +3,14 @@
 use tiergate_adapters::frame::backend;
 
 use super::Session;
-use super::table::Table;
+use super::table::{Table, Type, row};
+use super::views;
 use crate::settings::{self, Kind, REPORTED, Values, canonical_name};
 use crate::wire::Fault;
 
 /// The columns of `SHOW name`, with no rows.
 pub fn heading(name: &str) -> Table {
-    match name {
-        "tiergate.tables" => Table::new(&["table", "site", "label", "rights"]),
-        _ => Table::new(&[canonical_name(name)]),
-    }
+    Table::new(views::columns(name).unwrap_or(&[(canonical_name(name), Type::Text)]))
 }
 
 fn on_off(flag: bool) -> &'static str {
@@ -22,17 +20,10 @@ fn on_off(flag: bool) -> &'static str {
 impl Session {
     pub(super) async fn show(&mut self, name: &str) -> Result<Table, Fault> {
         let mut table = heading(name);
-        let config = self.proxy.config.clone();
-        match name {
-            "tiergate.tables" => {
-                for usable in self.scope().await?.usable_tables() {
-                    let site = config.site(usable.site).name.clone();
-                    let label = config.labels.name(usable.label).to_owned();
-                    table.push(vec![usable.name, site, label, usable.methods.to_string()]);
-                }
-            }
-            _ => table.push(vec![self.setting(name).await?]),
-        }
+        table.rows = match views::columns(name) {
+            Some(_) => self.view(name).await?,
+            None => vec![row![self.setting(name).await?]],
+        };
         Ok(table)
     }
 
@@ -41,7 +32,8 @@ impl Session {
         let known = match name {
             "tiergate.label" => config.labels.name(self.tier.label),
             "tiergate.roles" => {
-                let roles = self.profile.roles.iter().map(|&role| &*config.role(role).name);
+                let roles =
+                    self.profile.standing.roles().iter().map(|&role| &*config.role(role).name);
                 return Ok(roles.collect::<Vec<_>>().join(","));
             }
             "transaction_isolation" => modes.isolation,

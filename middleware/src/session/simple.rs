@@ -2,9 +2,10 @@
 
 use tiergate_adapters::frame::backend::{self, Bare};
 use tiergate_adapters::frame::frontend::Formats;
-use tiergate_analyse::Statement;
 
 use super::Session;
+use super::locking::Call;
+use super::lone::Sent;
 use super::remote::{Company, is_remote};
 use crate::wire::Fault;
 
@@ -17,11 +18,20 @@ impl Session {
             self.end_implicit().await?;
             backend::bare(&mut self.client.output, Bare::EmptyQuery);
         }
-        let company = if script.len() == 1 { Company::Alone } else { Company::Unknown };
         for (index, statement) in script.iter().enumerate() {
+            let last = index + 1 == script.len();
+            let company = match (index, last) {
+                (0, true) => Company::Alone,
+                (_, true) => Company::Last,
+                (_, false) => Company::Unknown,
+            };
+            self.relieve().await?;
             self.transaction.permit(Some(statement.command()))?;
             let tag = if is_remote(statement.command()) {
-                self.run_as_query(statement, text, company).await?
+                if !last && !self.transaction.started {
+                    Box::pin(self.foresee_script(&script[index..], text)).await?;
+                }
+                self.run_as_query(Call::plain(statement, text), company).await?
             } else {
                 let answer = Box::pin(self.run_local(statement, text, company)).await?;
                 if let Some(table) = &answer.table {
@@ -31,7 +41,7 @@ impl Session {
                 answer.tag.to_owned()
             };
             // As in Postgres, the last statement is not called complete until it has committed.
-            if index + 1 == script.len() {
+            if last {
                 self.end_implicit().await?;
             }
             backend::command_complete(&mut self.client.output, &tag);
@@ -39,22 +49,25 @@ impl Session {
         Ok(())
     }
 
-    /// Runs one statement of `text` at its site, and gives its command tag.
+    /// Runs a statement at its site, and gives its command tag.
     pub(super) async fn run_as_query(
         &mut self,
-        statement: &Statement,
-        text: &str,
+        call: Call<'_>,
         company: Company,
     ) -> Result<String, Fault> {
-        let route = self.admit(statement, company).await?;
-        let (before, own) = text.split_at(statement.range.start);
-        self.queue_on(route.site)?.query(&own[..statement.range.len()]);
-        let mut outcome = self.settle_and(|link| std::mem::take(&mut link.tag)).await;
+        let route = self.admit(call, company).await?;
+        let (before, own) = call.text.split_at(call.statement.range.start);
+        let own = &own[..call.statement.range.len()];
+        self.queue_on(route.site)?.query(own);
+        let mut outcome = match route.lone {
+            true => self.settle_lone(call, Sent::Query(own)).await,
+            false => self.settle_and(|link| std::mem::take(&mut link.tag)).await,
+        };
         if let Err(Fault::Error(error)) = &mut outcome {
             error.position = error.position.map(|at| at + before.chars().count());
         }
         let tag = outcome?;
-        self.follow_up(statement.command(), &route).await?;
+        self.follow_up(call.statement.command(), &route).await?;
         Ok(tag)
     }
 }

@@ -20,7 +20,11 @@ pub struct Transaction {
     pub started: bool,
     /// Whether a query has run, after which the modes are fixed.
     pub queried: bool,
+    /// Whether it was sent whole, and has asked for everything in advance.
+    pub foreseen: bool,
     pub failed: bool,
+    /// Why it was aborted while the client was silent, until the client has been told.
+    unreported: Option<SqlError>,
     /// Whether work has been lost that no savepoint can bring back.
     pub lost: bool,
     pub modes: ModesInForce,
@@ -63,7 +67,9 @@ impl Transaction {
             explicit: false,
             started: false,
             queried: false,
+            foreseen: false,
             failed: false,
+            unreported: None,
             lost: false,
             modes: ModesInForce { isolation, read_only, deferrable },
             before: settings.clone(),
@@ -84,6 +90,11 @@ impl Transaction {
     /// Once a transaction has failed, only the commands that end the failure may run.
     pub fn permit(&self, command: Option<&Command>) -> Result<(), SqlError> {
         use Command::{Commit, Rollback, RollbackTo};
+        if let Some(error) = &self.unreported
+            && !matches!(command, Some(Commit { .. } | Rollback { .. }))
+        {
+            return Err(error.clone());
+        }
         if !self.failed || matches!(command, Some(Commit { .. } | Rollback { .. } | RollbackTo(_)))
         {
             return Ok(());
@@ -227,6 +238,8 @@ impl Session {
             return self.roll_back().await;
         }
         self.transaction.failed = true;
+        self.transaction.unreported = None;
+        self.transaction.lost |= self.registration.alarm.doom().is_some();
         match self.transaction.savepoints.last() {
             Some(savepoint) if !self.transaction.lost => self.apply(savepoint.settings.clone()),
             _ => {
@@ -234,6 +247,13 @@ impl Session {
                 self.apply(State::of(&self.transaction.before));
             }
         }
+    }
+
+    /// Rolls back at once, for others' sake. The client learns of it at its next statement.
+    pub(super) async fn abort_unasked(&mut self, error: SqlError) {
+        self.release_all().await;
+        (self.transaction.started, self.transaction.lost) = (true, true);
+        self.transaction.unreported = Some(error).filter(|_| !self.transaction.failed);
     }
 
     pub(super) fn savepoint(&mut self, name: &str) -> Result<(), SqlError> {
@@ -270,9 +290,9 @@ impl Session {
                 .into());
         }
         let id = self.transaction.savepoint_ids[at];
-        let returns = self.links.iter_mut().map(|held| async move {
-            held.link.roll_back_to(id);
-            held.link.complete(&mut bytes::BytesMut::new()).await
+        let returns = self.links.iter_mut().map(|link| async move {
+            link.roll_back_to(id);
+            link.complete(&mut bytes::BytesMut::new()).await
         });
         if let Some(error) = join_all(returns).await.into_iter().find_map(Result::err) {
             self.transaction.lost = true;

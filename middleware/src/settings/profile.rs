@@ -1,15 +1,20 @@
 //! The settings that the proxy acts on: checked when set, and read into real types.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::{Config, Isolation, RoleId, SiteId, UserId};
 
+use tiergate_core::significance::Standing;
+
 use super::Values;
+use crate::proxy::Proxy;
 
 /// What a session's settings mean to the proxy.
 pub struct Profile {
-    pub roles: Vec<RoleId>,
+    /// The user, and the roles in force.
+    pub standing: Arc<Standing>,
     pub home: SiteId,
     /// The default isolation level, by the name that the client gave it.
     pub isolation: &'static str,
@@ -25,7 +30,8 @@ pub struct Profile {
 
 impl Profile {
     /// `values` have passed [`check_own`], and name a site.
-    pub fn new(config: &Config, user: UserId, values: &Values) -> Self {
+    pub fn new(proxy: &Proxy, user: UserId, values: &Values) -> Self {
+        let config = &*proxy.config;
         let flag = |name| values.get(name) == Some("on");
         let time = |name| values.get(name).and_then(duration).filter(|time| !time.is_zero());
         let at_most = |name, limit: Duration| time(name).map_or(limit, |time| time.min(limit));
@@ -34,7 +40,10 @@ impl Profile {
         let home = values.get("tiergate.site").and_then(|name| config.site_named(name));
         let isolation = values.get("default_transaction_isolation").and_then(isolation_name);
         Self {
-            roles: roles.unwrap_or_else(|| config.user(user).roles.clone()),
+            standing: proxy
+                .arbiter
+                .significance
+                .standing(user, roles.as_ref().unwrap_or(&config.user(user).roles)),
             home: home.unwrap_or(SiteId::from_index(0)),
             isolation: isolation.unwrap_or(match config.transactions.isolation {
                 Isolation::Serializable => "serializable",

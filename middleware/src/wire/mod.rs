@@ -20,6 +20,8 @@ pub enum Fault {
     Fatal(SqlError),
     /// The client has gone.
     Gone,
+    /// A lone read's snapshot was bad. Run it again, and tell the client nothing.
+    Stale,
 }
 
 impl From<SqlError> for Fault {

@@ -15,8 +15,9 @@ pub const SUGGESTIONS: [(&str, &str, &str); 4] = [
 
 const CAST: &str = "
 Labels   public < internal < secret
-Tables   wards (public), invoices (internal) and patients (secret), each in its own SQLite file
-Users    ana, a doctor cleared for secret; ben, a clerk cleared for internal";
+Tables   wards (public), invoices and rota (internal), patients (secret): a SQLite file a label
+Users    ana, a doctor cleared for secret
+         ben, cy and dee, clerks, and eva, their manager, all cleared for internal";
 
 pub async fn tour(guide: &mut Guide) -> Result<()> {
     guide.say(CAST)?;
@@ -25,7 +26,8 @@ pub async fn tour(guide: &mut Guide) -> Result<()> {
     write_down(guide).await?;
     missing_right(guide).await?;
     raise_the_label(guide).await?;
-    two_sites(guide).await
+    two_sites(guide).await?;
+    significant_first(guide).await
 }
 
 async fn read_down(guide: &mut Guide) -> Result<()> {
@@ -75,4 +77,26 @@ async fn two_sites(guide: &mut Guide) -> Result<()> {
     let ana = guide.connect("ana", None).await?;
     ana.reads("SELECT ward FROM patients WHERE diagnosis = 'twins'", &["2"]).await?;
     ana.reads("SELECT name FROM wards WHERE id = 2", &["Maternity"]).await
+}
+
+async fn significant_first(guide: &mut Guide) -> Result<()> {
+    let story = "ben holds a row, and two clerks queue for it. Their manager arrives last.";
+    guide.chapter("Significant work goes first", story)?;
+    let sign = |user| format!("UPDATE rota SET names = names || ' {user}' WHERE id = 1");
+    let (ben, admin) = (guide.connect("ben", None).await?, guide.connect("eva", None).await?);
+    let mut arrivals = Vec::new();
+    for user in ["cy", "dee", "eva"] {
+        arrivals.push((guide.connect(user, None).await?, sign(user)));
+    }
+    ben.changes("BEGIN; UPDATE rota SET names = 'ben' WHERE id = 1", 1).await?;
+    let mut queue = Vec::new();
+    for (visitor, sql) in arrivals {
+        queue.push(visitor.queues(sql, &admin).await?);
+    }
+    ben.reads("COMMIT", &[]).await?;
+    for waiter in queue {
+        waiter.await??;
+    }
+    ben.reads("SELECT names FROM rota", &["ben eva cy dee"]).await?;
+    guide.say("   eva went ahead of the clerks, who kept their own order.")
 }

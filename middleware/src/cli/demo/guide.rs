@@ -5,12 +5,14 @@ use std::net::SocketAddr;
 use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
+use tokio::task::JoinHandle;
 use tokio_postgres::error::SqlState;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage};
 
 pub const HOME_SITE: &str = "hospital";
 
 const STEP_LIMIT: Duration = Duration::from_secs(30);
+const POLL_INTERVAL: Duration = Duration::from_millis(5);
 
 pub struct Guide {
     address: SocketAddr,
@@ -99,8 +101,43 @@ impl Visitor {
         Ok(())
     }
 
+    /// The statement must wait for a lock, as `admin` sees. The task ends when it has run.
+    pub async fn queues(
+        self,
+        sql: String,
+        admin: &Self,
+    ) -> anyhow::Result<JoinHandle<anyhow::Result<()>>> {
+        self.echo(&sql)?;
+        let user = self.user;
+        let task = tokio::spawn(async move {
+            self.ask(&sql).await?.map(drop).context("this step should have worked")
+        });
+        while !admin.sees_waiting(user).await? {
+            if task.is_finished() {
+                task.await??;
+                bail!("this step should have waited");
+            }
+            tokio::time::sleep(POLL_INTERVAL).await;
+        }
+        show("waits")?;
+        Ok(task)
+    }
+
+    async fn sees_waiting(&self, user: &str) -> anyhow::Result<bool> {
+        let locks = self.ask("SHOW tiergate.locks").await??.rows;
+        Ok(locks.iter().any(|lock| lock.split(" | ").nth(1) == Some(user) && lock.ends_with("| f")))
+    }
+
     async fn send(&self, sql: &str) -> anyhow::Result<Result<Answer, tokio_postgres::Error>> {
-        writeln!(io::stdout(), "   {}> {sql}", self.user)?;
+        self.echo(sql)?;
+        self.ask(sql).await
+    }
+
+    fn echo(&self, sql: &str) -> io::Result<()> {
+        writeln!(io::stdout(), "   {}> {sql}", self.user)
+    }
+
+    async fn ask(&self, sql: &str) -> anyhow::Result<Result<Answer, tokio_postgres::Error>> {
         let outcome = tokio::time::timeout(STEP_LIMIT, self.client.simple_query(sql)).await;
         Ok(outcome.context("the proxy did not answer")?.map(|messages| {
             let mut answer = Answer::default();

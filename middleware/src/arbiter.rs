@@ -1,0 +1,158 @@
+//! The shell around the lock manager: its mutex, its clock and its timer, and the waking of sessions.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tiergate_adapters::{SqlError, SqlState};
+use tiergate_config::{Config, LabelId};
+use tiergate_core::schedule::{Cause, Core, Event, SchedulerFactory, Time, TransactionId};
+use tiergate_core::significance::{Significance, Standing};
+use tokio::sync::Notify;
+use tokio::time::{Instant, timeout_at};
+
+use crate::alarm::Alarm;
+
+pub struct Arbiter {
+    config: Arc<Config>,
+    pub significance: Arc<Significance>,
+    state: Mutex<State>,
+    start: Instant,
+    /// Tells the timer that a plugin has begun a hold.
+    rearm: Notify,
+}
+
+struct State {
+    core: Core,
+    /// Whom to wake for each transaction, by label and index.
+    alarms: Vec<Vec<Option<Arc<Alarm>>>>,
+    /// The deadline that the timer knows of.
+    armed: Option<Time>,
+}
+
+/// A transaction's place in the lock manager. Dropping it releases all that it holds.
+pub struct Ticket {
+    pub id: TransactionId,
+    arbiter: Arc<Arbiter>,
+}
+
+impl Arbiter {
+    pub fn new(config: Arc<Config>, schedulers: SchedulerFactory) -> Arc<Self> {
+        let significance = Arc::new(Significance::new(&config));
+        let state = State {
+            core: Core::new(config.clone(), significance.clone(), schedulers),
+            alarms: config.labels.ids().map(|_| Vec::new()).collect(),
+            armed: None,
+        };
+        let (state, start) = (Mutex::new(state), Instant::now());
+        Arc::new(Self { config, significance, state, start, rearm: Notify::new() })
+    }
+
+    /// Lets `work` use the core at the present time, then tells the sessions what came of it.
+    pub fn with<T>(&self, work: impl FnOnce(&mut Core, Time) -> T) -> T {
+        self.with_state(|state, now| work(&mut state.core, now))
+    }
+
+    fn with_state<T>(&self, work: impl FnOnce(&mut State, Time) -> T) -> T {
+        let mut state = self.state.lock();
+        let outcome = work(&mut state, self.start.elapsed());
+        let State { core, alarms, armed } = &mut *state;
+        let alarm = |id: TransactionId| alarms[id.label.index()].get(id.index as usize)?.as_deref();
+        for event in core.events() {
+            match event {
+                Event::Proceed(id) => alarm(id).into_iter().for_each(Alarm::proceed),
+                Event::Stale(id) => alarm(id).into_iter().for_each(Alarm::spoil),
+                Event::Abort(id, cause) => {
+                    alarm(id).into_iter().for_each(|alarm| alarm.abort(self.explain(cause)));
+                }
+                Event::Hold(until) if armed.is_none_or(|armed| until < armed) => {
+                    *armed = Some(until);
+                    self.rearm.notify_one();
+                }
+                Event::Hold(_) => {}
+                Event::Fallback(label, why) => {
+                    let label = self.config.labels.name(label);
+                    tracing::error!("the scheduler at {label} has been replaced by fifo: {why:?}");
+                }
+            }
+        }
+        outcome
+    }
+
+    /// Starts a transaction, and lets `first` make its first request in the same breath.
+    pub fn begin<T>(
+        self: &Arc<Self>,
+        label: LabelId,
+        standing: Arc<Standing>,
+        alarm: &Arc<Alarm>,
+        first: impl FnOnce(&mut Core, TransactionId, Time) -> T,
+    ) -> (Ticket, T) {
+        self.with_state(|state, now| {
+            let id = state.core.begin(label, standing, now);
+            let (alarms, index) = (&mut state.alarms[label.index()], id.index as usize);
+            alarms.resize(alarms.len().max(index + 1), None);
+            alarms[index] = Some(alarm.clone());
+            (Ticket { id, arbiter: self.clone() }, first(&mut state.core, id, now))
+        })
+    }
+
+    /// Ends the plugins' holds as they run out, for ever.
+    pub async fn keep_time(&self) {
+        loop {
+            let deadline = self.with_state(|state, now| {
+                state.core.tick(now);
+                state.armed = state.core.deadline();
+                state.armed
+            });
+            match deadline {
+                Some(deadline) => {
+                    drop(timeout_at(self.start + deadline, self.rearm.notified()).await)
+                }
+                None => self.rearm.notified().await,
+            }
+        }
+    }
+
+    /// What a client is told when its transaction is ended for this cause.
+    pub fn explain(&self, cause: Cause) -> SqlError {
+        let error = match cause {
+            Cause::Deadlock => SqlError::new(SqlState::DEADLOCK, "deadlock detected")
+                .with_detail("This was the youngest of the least significant transactions in it."),
+            Cause::Evicted(site) => {
+                let site = &self.config.site(site).name;
+                let message = "could not serialize access due to work at a lower label";
+                SqlError::new(SqlState::SERIALIZATION_FAILURE, message).with_detail(format!(
+                    "A lower session would have had to wait for this transaction at site \"{site}\"."
+                ))
+            }
+        };
+        error.with_hint("The transaction has been rolled back. Run it again.")
+    }
+}
+
+impl Ticket {
+    pub fn with<T>(&self, work: impl FnOnce(&mut Core, TransactionId, Time) -> T) -> T {
+        self.arbiter.with(|core, now| work(core, self.id, now))
+    }
+
+    /// Parts it from its session, which then hears no more of it.
+    pub fn detach(&self) {
+        self.arbiter.with_state(|state, _| state.detach(self.id));
+    }
+}
+
+impl State {
+    fn detach(&mut self, id: TransactionId) {
+        if let Some(alarm) = self.alarms[id.label.index()][id.index as usize].take() {
+            alarm.forget_transaction();
+        }
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        self.arbiter.with_state(|state, now| {
+            state.detach(self.id);
+            state.core.finish(self.id, now);
+        });
+    }
+}

@@ -1,0 +1,154 @@
+//! The session's side of the lock manager: what it asks for, and how it waits.
+
+use std::sync::{Arc, LazyLock};
+
+use tiergate_adapters::catalog::Name;
+use tiergate_adapters::frame::Oid;
+use tiergate_adapters::frame::frontend::Arguments;
+use tiergate_adapters::{SqlError, SqlState};
+use tiergate_analyse::{AccessKind, Statement};
+use tiergate_config::{Location, Methods};
+use tiergate_core::schedule::{
+    Answer, Cause, Claim, Core, Reading, Request, Table, Time, TransactionId, Use,
+};
+
+use super::Session;
+use super::links::internal;
+use super::remote::Route;
+use crate::link::Prepared;
+use crate::wire::Fault;
+
+/// Stands for all of a uniform site. No real table has an empty name.
+static WHOLE_SITE: LazyLock<Arc<Name>> = LazyLock::new(Arc::default);
+
+/// One execution of a statement.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub statement: &'a Statement,
+    /// The text that the statement is part of.
+    pub text: &'a str,
+    pub types: &'a [Oid],
+    pub arguments: &'a Arguments<'a>,
+}
+
+impl<'a> Call<'a> {
+    pub fn of(prepared: &'a Prepared, arguments: &'a Arguments<'a>) -> Result<Self, SqlError> {
+        let statement =
+            prepared.statement.as_ref().ok_or_else(|| internal("an empty statement was run"))?;
+        Ok(Self { statement, text: &prepared.text, types: &prepared.types, arguments })
+    }
+
+    pub fn plain(statement: &'a Statement, text: &'a str) -> Self {
+        Self { statement, text, types: &[], arguments: &Arguments::NONE }
+    }
+}
+
+impl Session {
+    /// How the current transaction's reads are protected.
+    pub(super) fn reading(&self) -> Reading {
+        match self.transaction.modes.isolation {
+            "read committed" | "read uncommitted" => Reading::Committed,
+            _ => Reading::Serializable,
+        }
+    }
+
+    /// Adds what a call needs to `request`.
+    pub(super) fn add_needs(&self, request: &mut Request, call: Call<'_>, route: &Route) {
+        let (site, entry) = (route.site, self.proxy.config.site(route.site));
+        request.connections.push(site);
+        let Some(plan) = &route.plan else { return };
+        for access in &plan.accesses {
+            request.claims.push(Claim {
+                table: Table::new(site, access.table.clone()),
+                label: access.label,
+                usage: match access.kind {
+                    AccessKind::Read => Use::Read,
+                    AccessKind::Insert => Use::Insert,
+                    AccessKind::Write => Use::Write,
+                    AccessKind::Define => Use::Define,
+                },
+                // An EXECUTE's plan is of another statement, whose values are not at hand.
+                keys: match route.is_execute() {
+                    true => None,
+                    false => access.keys(call.statement, call.text, call.types, call.arguments),
+                },
+                methods: access.methods,
+            });
+        }
+        // A statement whose footprint is unknown excludes all others, which announce themselves.
+        if entry.uniform().is_some() && (plan.whole_site || !plan.accesses.is_empty()) {
+            request.claims.push(Claim {
+                table: Table::new(site, WHOLE_SITE.clone()),
+                label: self.tier.label,
+                usage: if plan.writes { Use::Write } else { Use::Read },
+                keys: (!plan.whole_site).then(Default::default),
+                methods: Methods::default(),
+            });
+        }
+        if plan.writes
+            && matches!(entry.location, Location::Sqlite { .. })
+            && !request.files.contains(&site)
+        {
+            request.files.push(site);
+        }
+    }
+
+    /// Calls the lock manager for the current transaction, which this starts there if need be.
+    pub(super) fn ask<T>(
+        &mut self,
+        work: impl FnOnce(&mut Core, TransactionId, Time) -> Result<T, Cause>,
+    ) -> Result<T, SqlError> {
+        let (arbiter, alarm) = (&self.proxy.arbiter, &self.registration.alarm);
+        alarm.forget_turn();
+        let outcome = match &self.ticket {
+            Some(ticket) => ticket.with(work),
+            None => {
+                let (ticket, outcome) =
+                    arbiter.begin(self.tier.label, self.profile.standing.clone(), alarm, work);
+                self.ticket = Some(ticket);
+                outcome
+            }
+        };
+        outcome.map_err(|cause| arbiter.explain(cause))
+    }
+
+    /// Gets what `request` asks for. Says whether that took a wait.
+    pub(super) async fn acquire(&mut self, request: Request) -> Result<bool, Fault> {
+        // Work that is queued goes out before any wait, which may otherwise be for its sake.
+        if self.busy.is_some() {
+            if self.ask(|core, id, now| core.try_acquire(id, request.clone(), now))? {
+                return Ok(false);
+            }
+            self.settle().await?;
+        }
+        match self.ask(|core, id, now| core.acquire(id, request, now))? {
+            Answer::Granted => Ok(false),
+            Answer::Wait => self.wait_for_turn().await.map(|()| true),
+        }
+    }
+
+    /// Waits until the lock manager says to go on, within the session's time limits.
+    pub(super) async fn wait_for_turn(&mut self) -> Result<(), Fault> {
+        let lock_timeout = self.profile.lock_timeout;
+        let statement_timeout = self.profile.statement_timeout.filter(|&time| time < lock_timeout);
+        let alarm = self.registration.alarm.clone();
+        let turn = tokio::time::timeout(statement_timeout.unwrap_or(lock_timeout), alarm.turn());
+        let fault = match self.interruptible(turn).await {
+            Ok(Ok(())) => return Ok(()),
+            Ok(Err(_)) if statement_timeout.is_some() => {
+                let message = "canceling statement due to statement timeout";
+                SqlError::new(SqlState::QUERY_CANCELED, message).into()
+            }
+            Ok(Err(_)) => lock_timed_out().into(),
+            Err(fault) => fault,
+        };
+        self.ask(|core, id, now| Ok(core.withdraw(id, now)))?;
+        Err(fault)
+    }
+}
+
+pub fn lock_timed_out() -> SqlError {
+    SqlError::new(SqlState::LOCK_NOT_AVAILABLE, "canceling statement due to lock timeout")
+        .with_detail("It was waiting for a lock or a pooled connection.")
+        .with_hint("Try again, or raise transactions.lock_timeout or the site's pool_size.")
+}
