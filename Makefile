@@ -3,7 +3,7 @@
 CARGO ?= cargo
 NEED := CARGO='$(CARGO)' .ci/need
 
-.PHONY: demo test lint
+.PHONY: demo test bench lint
 
 demo:
 	@$(NEED) cargo compiler libclang
@@ -12,6 +12,11 @@ demo:
 test:
 	@$(NEED) cargo compiler libclang postgres
 	$(CARGO) test --locked --workspace --no-fail-fast
+
+# ONLY names the benchmarks to run. The default is all of them.
+bench:
+	@$(NEED) cargo compiler libclang postgres
+	$(CARGO) bench --locked --package tiergate --bench bench -- $(ONLY)
 
 lint:
 	@$(NEED) cargo compiler libclang rustfmt clippy shellcheck
