@@ -6,11 +6,13 @@
 mod alarm;
 mod arbiter;
 pub mod cli;
+mod handlers;
 mod link;
 mod monitor;
 mod plugins;
 mod pool;
 mod proxy;
+mod recovery;
 mod server;
 mod session;
 mod settings;

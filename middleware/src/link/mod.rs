@@ -6,11 +6,13 @@
 
 mod activity;
 mod prepared;
+mod promise;
 mod reply;
 mod request;
 
 use std::collections::VecDeque;
 use std::future::poll_fn;
+use std::hash::DefaultHasher;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
@@ -29,6 +31,7 @@ use tokio::io::{AsyncReadExt, AsyncWrite};
 use tokio::time::timeout;
 
 use self::prepared::SiteStatements;
+use self::promise::Promise;
 use self::reply::Expect;
 use crate::settings::Values;
 
@@ -71,6 +74,9 @@ pub struct Link {
     /// The settings in force outside a transaction.
     settings: Values,
     pub subtransaction: Option<Subtransaction>,
+    pub promise: Option<Promise>,
+    /// Of the results relayed since [`Link::start_digest`].
+    digest: Option<DefaultHasher>,
     /// Whether its state is unknown, so that nothing more may be sent.
     pub broken: bool,
     /// Whether it may hold state that must not reach another client.
@@ -83,6 +89,12 @@ pub struct Subtransaction {
     /// The savepoints that the site has been told of, each with the settings that it restores.
     savepoints: Vec<(SavepointId, Values)>,
     pub wrote: bool,
+    /// Whether it has read down serializably, and whether that had been signalled by the end of
+    /// its last statement.
+    pub read_down: bool,
+    pub signalled: bool,
+    /// Whether its work is being kept for a replay. It then has the savepoint `start`, whose id is 0.
+    pub journaled: bool,
     pub catalog: CatalogView,
 }
 
@@ -120,6 +132,8 @@ impl Link {
             statements: SiteStatements::default(),
             settings: Values::default(),
             subtransaction: None,
+            promise: None,
+            digest: None,
             broken: false,
             tainted: false,
         })
@@ -135,6 +149,7 @@ impl Link {
     pub fn recycle(&mut self) -> bool {
         self.statements.forget_client();
         self.activity.set_owner(None);
+        self.digest = None;
         self.row.clear();
         self.unparsed.clear();
         for buffer in [&mut self.input, &mut self.output] {
@@ -152,7 +167,14 @@ impl Link {
 
     /// Whether it is settled, and no transaction is open.
     pub fn is_idle(&self) -> bool {
-        self.is_settled() && self.status == Status::Idle && self.subtransaction.is_none()
+        self.is_settled()
+            && self.status == Status::Idle
+            && self.subtransaction.is_none()
+            && self.promise.is_none()
+    }
+
+    pub fn is_in_failed_transaction(&self) -> bool {
+        self.status == Status::Failed
     }
 
     pub fn has_failed(&self) -> bool {
@@ -228,10 +250,15 @@ impl Link {
     }
 
     /// Stops whatever is running, and ends any transaction with a statement whose outcome does
-    /// not matter.
+    /// not matter. If `promise` remains afterwards, the site may still be prepared.
     pub async fn close(&mut self, statement: &str) {
         let clean_up = async {
             self.stop().await?;
+            if let (Some(promise), Ok(true)) = (&self.promise, self.vote()) {
+                self.end_prepared("ROLLBACK", &promise.name.clone());
+                self.complete(&mut BytesMut::new()).await?;
+            }
+            self.promise = None;
             if self.status != Status::Idle {
                 self.end(statement);
                 self.complete(&mut BytesMut::new()).await?;

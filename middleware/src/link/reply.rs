@@ -1,5 +1,6 @@
 //! Matches a site's replies to the requests that were queued.
 
+use std::hash::{BuildHasher, Hasher};
 use std::sync::Arc;
 
 use bytes::{Buf, BufMut, BytesMut};
@@ -7,7 +8,7 @@ use tiergate_adapters::SqlError;
 use tiergate_adapters::frame::backend::{self, Severity, Status};
 use tiergate_adapters::frame::{self, HEADER, Reader};
 
-use super::prepared::{CopyKey, Description};
+use super::prepared::{CopyKey, Description, HASHER};
 use super::{Link, Prepared};
 
 pub(super) struct Expect {
@@ -44,6 +45,8 @@ pub(super) enum Sink {
     Drop,
     /// Its last row is kept for the proxy.
     Keep,
+    /// To the link's promise. Its error is reported at COMMIT, as a deferred constraint's is.
+    Vote,
     /// Nowhere. If it fails, the connection is not in the state that the proxy believes.
     SetUp,
 }
@@ -84,6 +87,15 @@ impl Reply {
 }
 
 impl Link {
+    /// Starts a digest of the rows and tags that the client is given.
+    pub fn start_digest(&mut self) {
+        self.digest = Some(HASHER.build_hasher());
+    }
+
+    pub fn take_digest(&mut self) -> u64 {
+        self.digest.take().map_or(0, |digest| digest.finish())
+    }
+
     /// Takes in the replies that have arrived, and appends the client's to `client`.
     /// An error means that the connection is lost; a statement's error is [`Link::outcome`].
     pub fn consume(&mut self, client: &mut BytesMut) -> Result<Progress, SqlError> {
@@ -106,6 +118,7 @@ impl Link {
                 let rows = frame::split(input).take_while(|(tag, _)| matches!(tag, b'D' | b'd'));
                 let size = rows.map(|(_, body)| HEADER + body.len()).sum();
                 client.put_slice(&input[..size]);
+                self.digest.iter_mut().for_each(|digest| digest.write(&input[..size]));
                 input.advance(size);
             }
             let whole = frame::header(input)?.filter(|&(_, size)| size <= input.len());
@@ -122,6 +135,9 @@ impl Link {
                 // The session reports settings itself, since they span sites.
                 b'N' | b'S' | b'A' => {}
                 _ => {
+                    if relayed && matches!(tag, b'C' | b's') {
+                        self.digest.iter_mut().for_each(|digest| digest.write(message));
+                    }
                     if self.take_answer(tag, &message[HEADER..])? && relayed {
                         client.put_slice(message);
                     }
@@ -146,6 +162,14 @@ impl Link {
                     _ => Status::Failed,
                 };
                 shown = false;
+            }
+            (_, b'C' | b'D') if front.sink == Sink::Vote => {
+                let promise = self.promise.as_mut().ok_or_else(unexpected)?;
+                match tag {
+                    b'C' => promise.take_tag(Reader(body).text()?),
+                    _ => promise
+                        .take_redo(backend::read_row(body)?.pop().flatten().unwrap_or_default())?,
+                }
             }
             (Reply::Query, b'C') => {
                 Reader(body).text()?.clone_into(&mut self.tag);
@@ -184,7 +208,11 @@ impl Link {
         if severity == Severity::Fatal {
             return Err(error);
         }
-        self.error.get_or_insert(error);
+        let voting = self.expected.front().is_some_and(|front| front.sink == Sink::Vote);
+        match self.promise.as_mut().filter(|_| voting) {
+            Some(promise) => promise.vote = Some(Err(error)),
+            None => self.error = self.error.take().or(Some(error)),
+        }
         self.copying = false;
         match self.expected.front() {
             Some(front) if front.reply.ends_with_ready() => {

@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 
 use bytes::BufMut;
 use tiergate_adapters::frame::frontend::{self, Arguments, Target};
-use tiergate_analyse::Schema;
+use tiergate_analyse::{Plan, Schema};
 
 use super::prepared::{CopyKey, Description};
 use super::reply::{Expect, Reply, Sink};
@@ -54,7 +54,7 @@ impl Link {
         }
     }
 
-    fn simple(&mut self, text: &str, sink: Sink) {
+    pub(super) fn simple(&mut self, text: &str, sink: Sink) {
         self.statements.unnamed = None;
         frontend::query(self.expect(Reply::Query, sink), text);
     }
@@ -115,8 +115,36 @@ impl Link {
         }
     }
 
-    pub fn begin(&mut self, read_only: bool) {
+    pub fn begin(&mut self, read_only: bool, journaled: bool) {
         self.open(if read_only { "BEGIN READ ONLY" } else { "BEGIN" });
+        if let Some(open) = self.subtransaction.as_mut().filter(|_| journaled) {
+            open.journaled = true;
+            open.savepoints.push((0, open.settings.clone()));
+            self.run("", "SAVEPOINT tiergate_0", &[], Sink::SetUp);
+        }
+    }
+
+    /// Notes what a statement that is about to be queued will do.
+    pub fn admit(&mut self, plan: &Plan) {
+        self.tainted |= plan.whole_site;
+        if let Some(open) = &mut self.subtransaction {
+            open.wrote |= plan.writes;
+        }
+    }
+
+    /// Asks for a setting's value. [`Link::row`] gets it.
+    pub fn read_setting(&mut self, name: &str) {
+        self.call("SELECT pg_catalog.current_setting($1, true)", &[Some(name)]);
+    }
+
+    /// Moves the newest savepoint to the present.
+    pub fn move_savepoint(&mut self) {
+        let Some(open) = &mut self.subtransaction else { return };
+        let Some((id, settings)) = open.savepoints.last_mut() else { return };
+        *settings = open.settings.clone();
+        let name = format!("tiergate_{id}");
+        self.run(PORTAL, &format!("RELEASE {name}"), &[], Sink::SetUp);
+        self.run(PORTAL, &format!("SAVEPOINT {name}"), &[], Sink::SetUp);
     }
 
     /// Begins a transaction whose snapshot is fixed as soon as the site has answered.
@@ -131,6 +159,9 @@ impl Link {
             settings: self.settings.clone(),
             savepoints: Vec::new(),
             wrote: false,
+            read_down: false,
+            signalled: false,
+            journaled: false,
             catalog: CatalogView::Shared,
         });
     }
@@ -139,12 +170,14 @@ impl Link {
     pub fn adopt_savepoints(&mut self, wanted: &[SavepointId]) {
         let Some(mut open) = self.subtransaction.take() else { return };
         // Ids only rise, so the lists agree up to the last place where they match.
-        let shared = (0..open.savepoints.len().min(wanted.len()))
-            .rfind(|&at| open.savepoints[at].0 == wanted[at])
+        let start = usize::from(open.journaled);
+        let known = &open.savepoints[start..];
+        let shared = (0..known.len().min(wanted.len()))
+            .rfind(|&at| known[at].0 == wanted[at])
             .map_or(0, |at| at + 1);
-        if let Some((released, _)) = open.savepoints.get(shared) {
+        if let Some((released, _)) = known.get(shared) {
             self.run(PORTAL, &format!("RELEASE tiergate_{released}"), &[], Sink::SetUp);
-            open.savepoints.truncate(shared);
+            open.savepoints.truncate(start + shared);
         }
         for &id in &wanted[shared..] {
             self.run(PORTAL, &format!("SAVEPOINT tiergate_{id}"), &[], Sink::SetUp);

@@ -1,102 +1,163 @@
-//! Commits a transaction, which has written at one site at most.
+//! Drives the coordinator through a commit, and tells the client how it went.
 
-use bytes::BytesMut;
-use futures_util::future::join_all;
+use tiergate_adapters::frame::backend::{self, Severity};
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_core::schedule::{Round, Signal};
+use tiergate_core::commit::{Coordinator, Participant, Reason, Report, State, Step};
+use tiergate_core::schedule::{Reading, Signal};
 
 use super::Session;
 use super::links::internal;
-use crate::link::CatalogView;
+use super::views::table_name;
+use crate::recovery::Orphan;
 use crate::wire::Fault;
+
+/// What `SHOW tiergate.last_commit` gives.
+#[derive(Clone, Copy)]
+pub struct LastCommit {
+    pub report: Report,
+    pub serializable: bool,
+}
+
+const RUN_AGAIN: &str = "The transaction has been rolled back. Run it again.";
 
 impl Session {
     /// Commits, and starts afresh whether or not that worked.
     pub(super) async fn commit(&mut self) -> Result<(), Fault> {
-        let outcome = self.try_commit().await;
+        let mut orphans = Vec::new();
+        let outcome = self.coordinate(&mut orphans).await;
+        // What a site may yet commit stays locked there, until recovery has settled it.
+        let ticket = self.ticket.take_if(|_| !orphans.is_empty());
         self.release_all().await;
+        if let Some(ticket) = ticket {
+            ticket.detach();
+            let unsettled: Vec<_> = orphans.iter().map(|orphan| orphan.site).collect();
+            ticket.with(|core, id, now| core.keep_only(id, &unsettled, now));
+            self.proxy.recovery.adopt(orphans, Some(ticket));
+        }
         self.close_transaction(outcome.is_ok());
         outcome
     }
 
-    async fn try_commit(&mut self) -> Result<(), Fault> {
-        self.transaction.permit(None)?;
-        if self.ticket.is_none() {
-            return Ok(());
-        }
-        loop {
-            match self.ask(|core, id, now| core.round(id, |_| false, now))? {
-                Round::Clean => break,
-                Round::Signalled(signals) => return Err(self.signalled(&signals).into()),
-                Round::Wait => self.wait_for_turn().await?,
-            }
-        }
-        self.ask(|core, id, now| core.decide(id, false, now))?;
-        self.commit_at_writer().await?;
-        let readers = self.links.iter_mut().filter(|link| link.subtransaction.is_some());
-        join_all(readers.map(|link| link.close("COMMIT"))).await;
-        Ok(())
+    fn participants(&self) -> Result<Vec<Participant>, SqlError> {
+        let open = self.links.iter().filter_map(|link| Some((link, link.subtransaction.as_ref()?)));
+        open.map(|(link, open)| {
+            Ok(Participant {
+                writes: open.wrote,
+                low_reader: open.read_down,
+                signalled_at_last_statement: open.signalled,
+                state: if link.vote()? { State::Prepared } else { State::Working },
+                ..Participant::new(link.site)
+            })
+        })
+        .collect()
     }
 
-    fn signalled(&self, signals: &[Signal]) -> SqlError {
+    async fn coordinate(&mut self, orphans: &mut Vec<Orphan>) -> Result<(), Fault> {
+        self.transaction.permit(None)?;
+        let Some(id) = self.ticket.as_ref().map(|ticket| ticket.id) else { return Ok(()) };
+        let max_rounds =
+            self.profile.handler.max_rounds().unwrap_or(self.proxy.config.transactions.max_rounds);
+        let mut coordinator =
+            Coordinator::new(id, self.profile.protocol, max_rounds, self.participants()?);
+        let mut refusal = None;
+        loop {
+            match self.ask(|core, _, now| Ok(coordinator.step(core, now)))? {
+                Step::Wait => self.wait_for_turn().await?,
+                Step::Prepare(sites) => {
+                    for (site, vote) in Box::pin(self.prepare_at(&sites)).await? {
+                        coordinator.voted(site, vote.is_ok());
+                        refusal = refusal.or(vote.err());
+                    }
+                }
+                Step::Handle { site, signals } => {
+                    match Box::pin(self.handle(&mut coordinator, site, &signals)).await {
+                        Ok(()) => {}
+                        Err(Fault::Error(error)) => {
+                            coordinator.voted(site, false);
+                            refusal = Some(self.not_repaired(&signals, error));
+                        }
+                        Err(worse) => return Err(worse),
+                    }
+                }
+                Step::Log => {
+                    let logged = Box::pin(self.log_decision(orphans)).await?;
+                    coordinator.logged(logged.is_ok());
+                    refusal = logged.err();
+                }
+                Step::Commit(sites) => match self.commit_at(&sites, orphans).await {
+                    Ok(()) => sites.into_iter().for_each(|site| coordinator.acknowledged(site)),
+                    Err(error) => return Err(error.into()),
+                },
+                Step::Abort(reason) => return Err(self.explain(reason, refusal).into()),
+                Step::Committed(report) => {
+                    self.conclude(report, orphans);
+                    return Ok(());
+                }
+            }
+        }
+    }
+
+    fn conclude(&mut self, report: Report, orphans: &[Orphan]) {
+        self.transaction.journal.patch(&mut self.client);
+        let serializable =
+            self.reading() == Reading::Serializable && !report.traded && !report.missed_signal;
+        self.last_commit = Some(LastCommit { report, serializable });
+        if report.traded {
+            let warning = SqlError::new(SqlState::WARNING, "this commit may not be serializable")
+                .with_detail(
+                    "Something that it read down had changed, and its handler chose to go on.",
+                );
+            backend::report(&mut self.client.output, Severity::Warning, &warning);
+        }
+        for orphan in orphans {
+            let site = &self.proxy.config.site(orphan.site).name;
+            let message =
+                format!("the transaction has committed, but site \"{site}\" has yet to apply it");
+            let warning = SqlError::new(SqlState::WARNING, message).with_detail(
+                "It will when it can be reached. Until then, nobody can read the old values.",
+            );
+            backend::report(&mut self.client.output, Severity::Warning, &warning);
+        }
+    }
+
+    /// The error for an abort. `refusal` is that of the site or the log that caused it.
+    fn explain(&self, reason: Reason, refusal: Option<SqlError>) -> SqlError {
+        match reason {
+            Reason::Signalled(signals) => self.signalled(&signals, ""),
+            Reason::OutOfRounds(signals) => {
+                self.signalled(&signals, " It was still changing after max_rounds rounds.")
+            }
+            Reason::Doomed(cause) => self.proxy.arbiter.explain(cause),
+            Reason::VotedNo(_) | Reason::NotLogged => {
+                refusal.unwrap_or_else(|| internal("an abort has no cause"))
+            }
+        }
+    }
+
+    fn signalled(&self, signals: &[Signal], more: &str) -> SqlError {
         let tables = signals.iter().map(|Signal { table, .. }| {
             format!(
                 "\"{}\" at site \"{}\"",
-                table.name.name,
+                table_name(&table.name),
                 self.proxy.config.site(table.site).name
             )
         });
+        let tables = tables.collect::<Vec<_>>().join(", ");
         let message = "could not serialize access due to a change at a lower label";
         SqlError::new(SqlState::SERIALIZATION_FAILURE, message)
-            .with_detail(format!(
-                "Changed after it was read: {}.",
-                tables.collect::<Vec<_>>().join(", ")
-            ))
-            .with_hint("The transaction has been rolled back. Run it again.")
+            .with_detail(format!("Changed after it was read: {tables}.{more}"))
+            .with_hint(RUN_AGAIN)
     }
 
-    async fn commit_at_writer(&mut self) -> Result<(), SqlError> {
-        let writer = self.links.iter_mut().find_map(|link| {
-            let open = link.subtransaction.as_ref().filter(|open| open.wrote)?;
-            Some((!matches!(open.catalog, CatalogView::Shared), link))
-        });
-        let Some((changed_catalog, link)) = writer else { return Ok(()) };
-        let site = link.site;
-        if !link.is_alive() {
-            return Err(link.lose("it closed the connection, and nothing was committed"));
-        }
-        link.end("COMMIT");
-        // A deferred constraint can keep a COMMIT waiting. Only the site can say how it ended.
-        let mut notices = BytesMut::new();
-        let answered = tokio::select! {
-            biased;
-            outcome = link.complete(&mut notices) => Some(outcome),
-            _ = self.registration.alarm.rung() => None,
-            () = self.client.vanished() => None,
-        };
-        let outcome = match answered {
-            Some(outcome) => outcome,
-            None => {
-                link.cancel().await;
-                link.complete(&mut notices).await
+    /// A repair's failure is the signal's doing, unless something else stopped it.
+    fn not_repaired(&self, signals: &[Signal], error: SqlError) -> SqlError {
+        let unrelated =
+            [SqlState::QUERY_CANCELED, SqlState::DEADLOCK, SqlState::CONNECTION_FAILURE];
+        match unrelated.contains(&error.state) {
+            true => error,
+            false => {
+                self.signalled(signals, &format!(" It could not be repaired: {}.", error.message))
             }
-        };
-        self.client.output.extend_from_slice(&notices);
-        let outcome = match outcome {
-            Err(cause) if link.broken => {
-                let message =
-                    "the connection was lost during the commit, which may or may not have happened";
-                Err(SqlError::new(SqlState::OUTCOME_UNKNOWN, message)
-                    .with_detail(cause.message.clone())
-                    .with_hint("Look for the transaction's effects before you run it again."))
-            }
-            Ok(()) if link.tag != "COMMIT" => Err(internal("the site rolled back")),
-            other => other,
-        };
-        if changed_catalog {
-            self.scope = None;
-            self.publish_catalog(site).await;
         }
-        outcome
     }
 }

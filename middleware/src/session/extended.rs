@@ -11,8 +11,11 @@ use tiergate_adapters::frame::{self, Oid, Reader};
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_analyse::{Command, Schema, Statement};
 
+use tiergate_config::SiteId;
+
 use super::Session;
 
+use super::journal::Work;
 use super::locking::Call;
 use super::lone::Sent;
 use super::portals::{LocalPortal, Portal, RemotePortal};
@@ -160,8 +163,12 @@ impl Session {
             (Some(route), _) => Some(route),
             (None, Some(_)) => {
                 if company != Company::Alone && !self.transaction.started {
-                    Box::pin(self.foresee_batch(statement_name, &prepared, Some(arguments)))
-                        .await?;
+                    Box::pin(self.foresee_batch(
+                        statement_name,
+                        &prepared,
+                        Some((name, arguments)),
+                    ))
+                    .await?;
                 }
                 Some(self.admit(Call::of(&prepared, arguments)?, company).await?)
             }
@@ -175,7 +182,16 @@ impl Session {
                 let schema = self.schema_of(route.site);
                 check_types(&prepared.types, &schema)?;
                 self.queue_on(route.site)?.bind(name, &prepared, &schema, arguments, true);
-                let (arguments, unchecked) = (arguments.raw.into(), company == Company::Unknown);
+                let (arguments, unchecked) =
+                    (Arc::<[u8]>::from(arguments.raw), company == Company::Unknown);
+                let cursor = prepared.command().and_then(|command| self.portals.cursor_of(command));
+                self.record(route.site, || Work::Bind {
+                    portal: name.into(),
+                    prepared: prepared.clone(),
+                    arguments: arguments.clone(),
+                    route: route.clone(),
+                    cursor,
+                });
                 Portal::Remote(RemotePortal { prepared, route, arguments, unchecked })
             }
             None => {
@@ -252,7 +268,7 @@ impl Session {
                 if unchecked {
                     route = Box::pin(self.readmit(name, call, &route)).await?;
                 }
-                self.link(route.site, false).await?.execute(name, max_rows);
+                self.execute_at(route.site, name, max_rows).await?;
                 if route.lone {
                     self.settle_lone(
                         call,
@@ -263,11 +279,25 @@ impl Session {
                 self.follow_up(call.statement.command(), &route).await
             }
             &mut Portal::Cursor(site) => {
-                self.link(site, false).await?.execute(name, max_rows);
-                Ok(())
+                self.execute_at(site, name, max_rows).await?;
+                self.note_vote(site).await
             }
             Portal::Local(_) => Box::pin(self.execute_local(name, max_rows)).await,
         }
+    }
+
+    async fn execute_at(&mut self, site: SiteId, name: &str, max_rows: i32) -> Result<(), Fault> {
+        self.link(site, false).await?.execute(name, max_rows);
+        self.count_down(site)?;
+        if self.is_journaled(site) {
+            let work = Work::Execute {
+                portal: name.into(),
+                max_rows,
+                bound: self.portals.made_after(name),
+            };
+            Box::pin(self.settle_recorded(site, work)).await?;
+        }
+        Ok(())
     }
 
     async fn readmit(&mut self, name: &str, call: Call<'_>, bound: &Route) -> Result<Route, Fault> {
@@ -279,6 +309,8 @@ impl Session {
         if let Portal::Remote(portal) = self.portals.get(name)? {
             portal.route = route.clone();
         }
+        // Its new watches must be left again if it is replayed.
+        self.record(route.site, || Work::Admit(route.clone()));
         Ok(route)
     }
 
@@ -332,9 +364,12 @@ impl Session {
 
     pub(super) async fn close_portal(&mut self, name: &str) -> Result<(), Fault> {
         let site = self.portals.remove(name).and_then(|portal| portal.site());
-        if let Some(link) = site.and_then(|site| self.held(site)) {
+        if let Some(site) = site
+            && let Some(link) = self.held(site)
+        {
             link.close_portal(name);
-            self.busy = site;
+            self.busy = Some(site);
+            self.record(site, || Work::Close(name.into()));
         }
         self.settle().await
     }

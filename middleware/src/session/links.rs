@@ -2,13 +2,17 @@
 
 use futures_util::future::join_all;
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_config::SiteId;
-use tiergate_core::schedule::Request;
+use tiergate_config::{Protocol, SiteId};
+use tiergate_core::schedule::{Reading, Request};
 
 use super::Session;
 use super::relay::{BACKLOG, Relay};
 use crate::link::{CatalogView, Link, Subtransaction};
+use crate::recovery::Fate;
 use crate::wire::Fault;
+
+/// The most output that is held back so that a replay can replace it.
+const HELD_RESULTS: usize = 1 << 20;
 
 fn connection_only(site: SiteId) -> Request {
     Request { connections: [site].into_iter().collect(), ..Request::default() }
@@ -77,11 +81,20 @@ impl Session {
             Some(at) => at,
             None => self.check_out(site).await?,
         };
+        let journaled = self.profile.protocol == Protocol::Asep
+            && self.tier.has_lower[site.index()]
+            && self.reading() == Reading::Serializable;
         let (link, transaction) = (&mut *self.links[at], &self.transaction);
+        if link.promise.is_some() {
+            return Err(internal("a site has already prepared").into());
+        }
         if in_transaction && link.subtransaction.is_none() {
             link.adopt(&self.settings.in_force);
             // Under a savepoint, READ ONLY can be taken back, which a site's BEGIN cannot.
-            link.begin(transaction.modes.read_only && transaction.savepoint_ids.is_empty());
+            link.begin(
+                transaction.modes.read_only && transaction.savepoint_ids.is_empty(),
+                journaled,
+            );
         }
         link.adopt_savepoints(&transaction.savepoint_ids);
         link.adopt(&self.settings.in_force);
@@ -115,12 +128,21 @@ impl Session {
         }
     }
 
+    /// How much output may wait for the client. What has not been sent, ASEP can still replace.
+    fn holdback(&self) -> usize {
+        let journaled = self
+            .links
+            .iter()
+            .any(|link| link.subtransaction.as_ref().is_some_and(|open| open.journaled));
+        if journaled { HELD_RESULTS } else { BACKLOG }
+    }
+
     /// Sends what has piled up for the site or the client, which a short request can multiply.
     pub(super) async fn relieve(&mut self) -> Result<(), Fault> {
         if self.admitted.is_none() && self.links.iter().any(|link| link.backlog() > BACKLOG) {
             Box::pin(self.settle()).await?;
         }
-        if self.client.output.len() > BACKLOG {
+        if self.client.output.len() > self.holdback() {
             let (patience, alarm) = (self.profile.idle_timeout, &self.registration.alarm);
             tokio::select! {
                 flushed = Box::pin(super::relay::flush(&mut self.client, patience)) => flushed?,
@@ -145,8 +167,10 @@ impl Session {
         let Some(at) = self.links.iter().position(|link| Some(link.site) == busy) else {
             return Ok(T::default());
         };
+        let holdback = self.holdback();
         let link = &mut *self.links[at];
         let relay = Relay {
+            holdback,
             client: &mut self.client,
             link,
             alarm: &self.registration.alarm,
@@ -173,7 +197,7 @@ impl Session {
     /// Returns a link that was borrowed outside any subtransaction.
     fn give_back(&mut self, link: Box<Link>) {
         let site = link.site;
-        self.tier.pools[site.index()].put(link);
+        self.put(link);
         self.drop_idle_ticket();
         // A transaction sent whole keeps the connections that it was granted in advance.
         if let Some(ticket) = self.ticket.as_ref().filter(|_| !self.transaction.foreseen) {
@@ -198,10 +222,20 @@ impl Session {
         if self.links.iter().any(|link| !link.is_idle()) {
             Box::pin(join_all(self.links.iter_mut().map(|link| link.reset()))).await;
         }
-        for link in self.links.drain(..) {
-            self.tier.pools[link.site.index()].put(link);
+        while let Some(link) = self.links.pop() {
+            self.put(link);
         }
         self.ticket = None;
+    }
+
+    /// Gives a link to its pool, and anything that it could not roll back to recovery.
+    fn put(&self, mut link: Box<Link>) {
+        if let Some(promise) = link.promise.take().filter(|promise| !promise.was_refused()) {
+            self.proxy
+                .recovery
+                .adopt(vec![link.abandon(self.tier.label, Fate::Abort(promise.name))], None);
+        }
+        self.tier.pools[link.site.index()].put(link);
     }
 }
 

@@ -52,6 +52,12 @@ impl Session {
         }
     }
 
+    /// Whether a request leaves watches that can be signalled.
+    pub(super) fn reads_down(&self, request: &Request) -> bool {
+        request.reading == Reading::Serializable
+            && request.claims.iter().any(|claim| claim.label != self.tier.label)
+    }
+
     /// Adds what a call needs to `request`.
     pub(super) fn add_needs(&self, request: &mut Request, call: Call<'_>, route: &Route) {
         let (site, entry) = (route.site, self.proxy.config.site(route.site));

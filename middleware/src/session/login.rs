@@ -58,7 +58,7 @@ pub async fn admit(client: &mut Client, proxy: &Proxy) -> Result<(Admitted, Regi
                     .into());
             }
             Kind::Own => {
-                let value = settings::check_own(config, user, &name, &value)?;
+                let value = settings::check_own(proxy, user, &name, &value)?;
                 admitted.own = admitted.own.with(&name, Kind::Own, Some(&value));
             }
         }
@@ -91,6 +91,8 @@ impl Session {
             busy: None,
             ticket: None,
             lone: false,
+            replayed_tag: None,
+            last_commit: None,
             admitted: None,
             skipping: false,
             proxy,

@@ -10,15 +10,18 @@
 mod commit;
 mod extended;
 mod foresight;
+mod journal;
 mod links;
 mod local;
 mod locking;
 mod login;
 mod lone;
+mod phases;
 mod planning;
 mod portals;
 mod relay;
 mod remote;
+mod replay;
 mod set;
 mod show;
 mod simple;
@@ -38,6 +41,7 @@ use tiergate_analyse::Scope;
 use tiergate_config::{SiteId, UserId};
 use tokio::time::timeout;
 
+use self::commit::LastCommit;
 use self::portals::Portals;
 use self::remote::Route;
 use self::statements::Statements;
@@ -70,6 +74,9 @@ pub struct Session {
     statements: Statements,
     portals: Portals,
     transaction: Transaction,
+    last_commit: Option<LastCommit>,
+    /// The tag of a query's last statement, if the commit that followed it has replayed it.
+    replayed_tag: Option<String>,
     links: SmallVec<[Box<Link>; 2]>,
     /// The transaction's place in the lock manager. Dropped after `links`, which it accounts for.
     ticket: Option<Ticket>,

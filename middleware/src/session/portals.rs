@@ -6,6 +6,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use tiergate_adapters::{SqlError, SqlState};
+use tiergate_analyse::Command;
 use tiergate_config::{Limits, SiteId};
 
 use super::local::Answer;
@@ -90,6 +91,21 @@ impl Portals {
 
     pub fn get(&mut self, name: &str) -> Result<&mut Portal, SqlError> {
         self.find(name).ok_or_else(|| missing("portal", name))
+    }
+
+    /// The newest savepoint when the portal was made.
+    pub fn made_after(&self, name: &str) -> SavepointId {
+        let entry =
+            if name.is_empty() { self.unnamed.as_ref() } else { self.named.get(clip(name)) };
+        entry.map_or(0, |entry| entry.after)
+    }
+
+    /// The same, for the cursor that a command moves, if it moves one.
+    pub fn cursor_of(&self, command: &Command) -> Option<SavepointId> {
+        match command {
+            Command::Fetch { name } => Some(self.made_after(name)),
+            _ => None,
+        }
     }
 
     /// Where the cursor with this name is.

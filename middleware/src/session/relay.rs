@@ -23,19 +23,24 @@ pub struct Relay<'a> {
     pub patience: Duration,
     /// Whether the work is a lone read, whose snapshot must be good before a row is sent.
     pub lone: bool,
+    /// How much output may wait for the client.
+    pub holdback: usize,
 }
 
 impl Relay<'_> {
     /// After an error other than the site's own, the link may still be at work.
     pub async fn run(self) -> Result<(), Fault> {
-        let Self { client, link, alarm, patience, mut lone } = self;
+        let Self { client, link, alarm, patience, mut lone, holdback } = self;
         link.finish();
         let mut next_cancel: Option<Instant> = None;
         let mut client_error = None;
         loop {
             let progress = link.consume(&mut client.output)?;
-            let must_flush = client.output.len() >= BACKLOG
-                || (progress != Progress::Waiting && !client.output.is_empty() && !lone);
+            let must_flush = match progress {
+                Progress::CopyIn => !client.output.is_empty(),
+                Progress::Noticed if !lone && holdback == BACKLOG => true,
+                _ => client.output.len() >= holdback,
+            };
             if (must_flush || progress == Progress::Done)
                 && std::mem::take(&mut lone)
                 && alarm.is_stale()

@@ -6,7 +6,7 @@ use tiergate_adapters::{SqlError, SqlState};
 use tiergate_analyse::{Command, Plan, Statement};
 use tiergate_config::SiteId;
 
-use tiergate_core::schedule::{Reading, Request};
+use tiergate_core::schedule::{Claim, Reading, Request};
 
 use super::Session;
 use super::locking::Call;
@@ -26,6 +26,8 @@ pub struct Route {
     executes: Option<(Box<str>, Arc<Prepared>)>,
     /// Whether it has been admitted as a lone read, which may have to run again.
     pub lone: bool,
+    /// What it asked the lock manager for, if it reads down and so may be replayed.
+    pub request: Option<Arc<Request>>,
 }
 
 /// What the session can tell of the company that a statement keeps.
@@ -53,7 +55,8 @@ pub fn is_remote(command: &Command) -> bool {
 
 impl Session {
     pub(super) async fn route(&mut self, statement: &Statement) -> Result<Route, Fault> {
-        let unplanned = |site| Ok(Route { site, plan: None, executes: None, lone: false });
+        let unplanned =
+            |site| Ok(Route { site, plan: None, executes: None, lone: false, request: None });
         let mut executes = None;
         let planned = match statement.command() {
             Command::Fetch { name } => return unplanned(self.portals.site_of(name)?),
@@ -88,7 +91,7 @@ impl Session {
                 return Err(SqlError::refused(message).with_hint("Use SET.").into());
             }
         }
-        Ok(Route { site: plan.site, plan: Some(plan), executes, lone: false })
+        Ok(Route { site: plan.site, plan: Some(plan), executes, lone: false, request: None })
     }
 
     /// The home site, if text at the session's label may go there.
@@ -131,6 +134,7 @@ impl Session {
             let mark = self.transaction.savepoint_serial;
             let mut request = Request { reading, mark, complete, ..Request::default() };
             self.add_needs(&mut request, call, &route);
+            route.request = self.reads_down(&request).then(|| Arc::new(request.clone()));
             self.acquire(request).await?;
             // DDL publishes its catalog before it lets go of its locks.
             if self.proxy.sites.generation() == generation {
@@ -142,47 +146,31 @@ impl Session {
         self.transaction.queried |= route.plan.as_ref().is_some_and(|plan| plan.takes_snapshot);
         let link = self.granted_link(route.site, !bare).await?;
         route.expose(link);
-        if let Some(plan) = &route.plan {
-            link.tainted |= plan.whole_site;
-            if let Some(open) = &mut link.subtransaction {
-                open.wrote |= plan.writes;
-            }
+        route.plan.iter().for_each(|plan| link.admit(plan));
+        if let Some(open) = &mut link.subtransaction {
+            open.read_down |= route.request.is_some();
         }
         Ok(route)
     }
 
     /// Checks that a statement may run at this point of the transaction.
-    fn check(&self, command: &Command, route: &Route, company: Company) -> Result<(), SqlError> {
+    pub(super) fn check(
+        &self,
+        command: &Command,
+        route: &Route,
+        company: Company,
+    ) -> Result<(), SqlError> {
         if let Command::Declare { name, .. } = command {
             if !self.transaction.explicit && company == Company::Alone {
                 return Err(outside_block("DECLARE CURSOR"));
             }
             self.portals.check_new(name, 0, &self.proxy.config.limits)?;
         }
-        match &route.plan {
-            Some(plan) if plan.writes => self.check_write(route.site),
-            _ => Ok(()),
-        }
-    }
-
-    fn check_write(&self, site: SiteId) -> Result<(), SqlError> {
-        if self.transaction.modes.read_only {
+        if self.transaction.modes.read_only && route.plan.as_ref().is_some_and(|plan| plan.writes) {
             let message = "cannot change data in a read-only transaction";
             return Err(SqlError::new(SqlState::READ_ONLY_TRANSACTION, message));
         }
-        let wrote = |link: &&Link| link.subtransaction.as_ref().is_some_and(|open| open.wrote);
-        match self.links.iter().map(|link| &**link).find(wrote) {
-            Some(other) if other.site != site => {
-                let name = |site| &self.proxy.config.site(site).name;
-                Err(SqlError::unsupported(format!(
-                    "a transaction cannot write at both \"{}\" and \"{}\"",
-                    name(other.site),
-                    name(site)
-                ))
-                .with_hint("Commit the work at one site first."))
-            }
-            _ => Ok(()),
-        }
+        Ok(())
     }
 
     /// Follows up on a statement that has been queued, settling it only if something hangs on it.
@@ -191,6 +179,9 @@ impl Session {
         command: &Command,
         route: &Route,
     ) -> Result<(), Fault> {
+        if self.subtransaction(route.site).is_some_and(|open| open.read_down) {
+            self.note_vote(route.site).await?;
+        }
         let Some(plan) = &route.plan else { return Ok(()) };
         if let Command::Declare { name, .. } = command {
             self.settle().await?;
@@ -222,6 +213,16 @@ impl Session {
         Ok(())
     }
 
+    /// Under EP, a site's vote stands as of the end of its last statement.
+    pub(super) async fn note_vote(&mut self, site: SiteId) -> Result<(), Fault> {
+        self.settle().await?;
+        let signalled = self.ask(|core, id, _| {
+            Ok(core.signals(id).iter().any(|signal| signal.table.site == site))
+        })?;
+        self.subtransaction(site).into_iter().for_each(|open| open.signalled = signalled);
+        Ok(())
+    }
+
     /// Lets every session see DDL that has committed.
     pub(super) async fn publish_catalog(&mut self, site: SiteId) {
         // If this fails, the site is marked, and serves nothing until it succeeds.
@@ -230,6 +231,14 @@ impl Session {
 }
 
 impl Route {
+    /// Roughly the memory that it holds.
+    pub fn size(&self) -> usize {
+        let claims = self.request.iter().flat_map(|request| &request.claims);
+        let keys = |claim: &Claim| claim.keys.as_deref().map_or(0, size_of_val);
+        let executed = self.executes.as_ref().map_or(0, |(_, prepared)| prepared.size());
+        executed + claims.map(|claim| size_of::<Request>() + keys(claim)).sum::<usize>()
+    }
+
     pub fn is_execute(&self) -> bool {
         self.executes.is_some()
     }

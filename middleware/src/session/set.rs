@@ -8,6 +8,7 @@ use tiergate_analyse::{Modes, SetConfig};
 use tiergate_config::{Config, LabelId, SiteId, UserId};
 
 use super::Session;
+use super::journal::Work;
 use super::transaction::is_mode;
 use crate::settings::{self, Kind, Profile, State};
 use crate::wire::Fault;
@@ -69,7 +70,7 @@ impl Session {
             }
             (_, None) => self.initial.get(name).map(str::to_owned),
             (Kind::Own, Some(value)) => {
-                Some(settings::check_own(&self.proxy.config, self.user, name, value)?)
+                Some(settings::check_own(&self.proxy, self.user, name, value)?)
             }
             (Kind::Site, Some(value)) => Some(self.check_at_site(name, value).await?),
         };
@@ -154,10 +155,14 @@ impl Session {
     ) -> Result<(), Fault> {
         let mut found = Vec::new();
         for set in sets {
-            let link = self.queue_on(site)?;
-            link.call("SELECT pg_catalog.current_setting($1, true)", &[Some(&set.name)]);
+            self.queue_on(site)?.read_setting(&set.name);
             self.busy = Some(site);
-            found.push(self.settle_and(|link| link.row.pop().flatten()).await?);
+            let value = self.settle_and(|link| link.row.pop().flatten()).await?;
+            self.record(site, || Work::ReadBack {
+                name: set.name.as_str().into(),
+                value: value.clone(),
+            });
+            found.push(value);
         }
         for (set, value) in sets.iter().zip(found) {
             self.store(&set.name, Kind::Site, value.as_deref(), set.local)?;

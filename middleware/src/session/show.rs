@@ -36,6 +36,8 @@ impl Session {
                     self.profile.standing.roles().iter().map(|&role| &*config.role(role).name);
                 return Ok(roles.collect::<Vec<_>>().join(","));
             }
+            "tiergate.commit" => self.profile.protocol.name(),
+            "tiergate.handler" => self.profile.handler.name(),
             "transaction_isolation" => modes.isolation,
             "transaction_read_only" => on_off(modes.read_only),
             "transaction_deferrable" => on_off(modes.deferrable),

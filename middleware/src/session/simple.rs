@@ -4,6 +4,7 @@ use tiergate_adapters::frame::backend::{self, Bare};
 use tiergate_adapters::frame::frontend::Formats;
 
 use super::Session;
+use super::journal::Work;
 use super::locking::Call;
 use super::lone::Sent;
 use super::remote::{Company, is_remote};
@@ -27,7 +28,8 @@ impl Session {
             };
             self.relieve().await?;
             self.transaction.permit(Some(statement.command()))?;
-            let tag = if is_remote(statement.command()) {
+            let remote = is_remote(statement.command());
+            let mut tag = if remote {
                 if !last && !self.transaction.started {
                     Box::pin(self.foresee_script(&script[index..], text)).await?;
                 }
@@ -42,9 +44,13 @@ impl Session {
             };
             // As in Postgres, the last statement is not called complete until it has committed.
             if last {
+                self.replayed_tag = None;
                 self.end_implicit().await?;
+                tag = self.replayed_tag.take().filter(|_| remote).unwrap_or(tag);
             }
+            let from = self.client.output.len();
             backend::command_complete(&mut self.client.output, &tag);
+            self.transaction.journal.tag_written(&self.client, from);
         }
         Ok(())
     }
@@ -59,9 +65,21 @@ impl Session {
         let (before, own) = call.text.split_at(call.statement.range.start);
         let own = &own[..call.statement.range.len()];
         self.queue_on(route.site)?.query(own);
-        let mut outcome = match route.lone {
-            true => self.settle_lone(call, Sent::Query(own)).await,
-            false => self.settle_and(|link| std::mem::take(&mut link.tag)).await,
+        self.count_down(route.site)?;
+        let mut outcome = if route.lone {
+            self.settle_lone(call, Sent::Query(own)).await
+        } else if self.is_journaled(route.site) {
+            let work = match route.plan.as_ref().is_some_and(|plan| plan.copy_in) {
+                true => Work::CopyIn,
+                false => Work::Query {
+                    text: own.into(),
+                    route: route.clone(),
+                    cursor: self.portals.cursor_of(call.statement.command()),
+                },
+            };
+            Box::pin(self.settle_recorded(route.site, work)).await
+        } else {
+            self.settle_and(|link| std::mem::take(&mut link.tag)).await
         };
         if let Err(Fault::Error(error)) = &mut outcome {
             error.position = error.position.map(|at| at + before.chars().count());

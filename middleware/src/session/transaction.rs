@@ -7,10 +7,18 @@ use tiergate_adapters::frame::backend::Status;
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_analyse::{Command, Modes};
 
+use tiergate_config::SiteId;
+use tiergate_core::schedule::{Mark, Signal};
+
 use super::Session;
+use super::journal::{Journal, Work};
 use crate::link::SavepointId;
+use crate::recovery::GlobalId;
 use crate::settings::{self, Profile, State, Values};
 use crate::wire::Fault;
+
+/// What handlers call the savepoint that every subtransaction begins with.
+const START: &str = "start";
 
 /// The current transaction. Between blocks there is always an implicit one.
 pub struct Transaction {
@@ -22,6 +30,13 @@ pub struct Transaction {
     pub queried: bool,
     /// Whether it was sent whole, and has asked for everything in advance.
     pub foreseen: bool,
+    /// For each site that prepares early, how many statements it has yet to be sent.
+    pub countdown: Vec<(SiteId, usize)>,
+    /// Its name at the sites and in the log, once it has prepared anywhere.
+    pub global: Option<GlobalId>,
+    pub journal: Journal,
+    /// The signals that the client has been shown.
+    pub shown: Vec<Signal>,
     pub failed: bool,
     /// Why it was aborted while the client was silent, until the client has been told.
     unreported: Option<SqlError>,
@@ -68,6 +83,10 @@ impl Transaction {
             started: false,
             queried: false,
             foreseen: false,
+            countdown: Vec::new(),
+            global: None,
+            journal: Journal::default(),
+            shown: Vec::new(),
             failed: false,
             unreported: None,
             lost: false,
@@ -166,6 +185,27 @@ impl Transaction {
                 format!("savepoint \"{name}\" does not exist"),
             )
         })
+    }
+
+    /// The last savepoint before `mark` that still exists, and its name.
+    pub fn covering(&self, mark: Mark) -> (SavepointId, &str) {
+        match self.savepoint_ids.partition_point(|&id| id <= mark).checked_sub(1) {
+            Some(at) => (self.savepoint_ids[at], &self.savepoints[at].name),
+            None => (0, START),
+        }
+    }
+
+    /// Oldest first.
+    pub fn savepoint_names(&self) -> Vec<&str> {
+        [START]
+            .into_iter()
+            .chain(self.savepoints.iter().map(|savepoint| &*savepoint.name))
+            .collect()
+    }
+
+    pub fn savepoint_named(&self, name: &str) -> Option<SavepointId> {
+        let at = self.savepoints.iter().rposition(|savepoint| savepoint.name == name);
+        at.map(|at| self.savepoint_ids[at]).or((name == START).then_some(0))
     }
 
     fn keep_savepoints(&mut self, count: usize) {
@@ -297,6 +337,17 @@ impl Session {
         if let Some(error) = join_all(returns).await.into_iter().find_map(Result::err) {
             self.transaction.lost = true;
             return Err(error.into());
+        }
+        for site in self.links.iter().map(|link| link.site).collect::<Vec<_>>() {
+            self.record(site, || Work::RollbackTo(id));
+        }
+        // The client keeps what it has read, so watches survive, unless it knows the read is stale.
+        for Signal { table, .. } in self.transaction.shown.extract_if(.., |shown| shown.mark >= id)
+        {
+            self.transaction.journal.waive(&table, id);
+            if let Some(ticket) = &self.ticket {
+                ticket.with(|core, own, _| core.forget_reads(own, |read| *read == table, id));
+            }
         }
         self.transaction.keep_savepoints(at + 1);
         self.transaction.modes = self.transaction.savepoints[at].modes;

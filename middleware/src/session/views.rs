@@ -2,12 +2,15 @@
 //! admin's session dominates.
 
 use tiergate_adapters::SqlError;
+use tiergate_adapters::catalog::Name;
 use tiergate_config::{Config, LabelId};
-use tiergate_core::schedule::{Core, Mode, Time, TransactionId};
+use tiergate_core::schedule::{Core, Mode, Signal, Time, TransactionId};
 
 use super::Session;
+use super::commit::LastCommit;
 use super::table::Type::{BigInteger, Boolean, Integer, Text};
 use super::table::{Cell, Type, row};
+use crate::recovery::InDoubt;
 use crate::wire::Fault;
 
 type Rows = Vec<Vec<Cell>>;
@@ -16,6 +19,17 @@ type Rows = Vec<Vec<Cell>>;
 pub fn columns(name: &str) -> Option<&'static [(&'static str, Type)]> {
     Some(match name.strip_prefix("tiergate.")? {
         "tables" => &[("table", Text), ("site", Text), ("label", Text), ("rights", Text)],
+        "signals" => &[("site", Text), ("table", Text), ("savepoint", Text)],
+        "last_commit" => &[
+            ("protocol", Text),
+            ("sites", Integer),
+            ("low_readers", Integer),
+            ("rounds", Integer),
+            ("rollbacks", Integer),
+            ("messages", Integer),
+            ("serializable", Boolean),
+        ],
+        "in_doubt" => &[("name", Text), ("site", Text), ("label", Text), ("outcome", Text)],
         "sessions" => &[
             ("transaction", Text),
             ("user", Text),
@@ -68,12 +82,58 @@ impl Session {
             });
             return Ok(rows.collect());
         }
+        if name == "tiergate.signals" {
+            let signals = self
+                .ticket
+                .as_ref()
+                .map(|ticket| ticket.with(|core, id, _| core.signals(id).to_vec()));
+            self.transaction.shown = signals.unwrap_or_default();
+            let rows = self.transaction.shown.iter().map(|Signal { table, mark }| {
+                row![
+                    &*config.site(table.site).name,
+                    table_name(&table.name),
+                    self.transaction.covering(*mark).1
+                ]
+            });
+            return Ok(rows.collect());
+        }
+        if name == "tiergate.last_commit" {
+            let rows = self.last_commit.map(|LastCommit { report: it, serializable }| {
+                let (rounds, rollbacks) = (u64::from(it.rounds), u64::from(it.rollbacks));
+                row![
+                    it.protocol.name(),
+                    it.sites,
+                    it.low_readers,
+                    rounds,
+                    rollbacks,
+                    it.messages,
+                    serializable
+                ]
+            });
+            return Ok(rows.into_iter().collect());
+        }
         if !config.user(self.user).admin {
             return Err(SqlError::refused(format!("only an admin may SHOW {name}"))
                 .with_hint("Connect as a user who has admin = true.")
                 .into());
         }
         let own = self.tier.label;
+        if name == "tiergate.in_doubt" {
+            // One whose label is not known could be at any.
+            let sees_all = config.labels.ids().all(|label| config.labels.dominates(own, label));
+            let visible = |it: &InDoubt| {
+                it.label.map_or(sees_all, |label| config.labels.dominates(own, label))
+            };
+            let rows = self.proxy.recovery.in_doubt().into_iter().filter(visible).map(|it| {
+                row![
+                    it.name,
+                    &*config.site(it.site).name,
+                    it.label.map(|label| config.labels.name(label)),
+                    it.outcome
+                ]
+            });
+            return Ok(rows.collect());
+        }
         let visible = config.labels.ids().filter(|&label| config.labels.dominates(own, label));
         let rows = |core: &mut Core, _: Time| {
             let at = |label| match name {
@@ -85,6 +145,14 @@ impl Session {
             visible.flat_map(at).collect()
         };
         Ok(self.proxy.arbiter.with(rows))
+    }
+}
+
+/// As the configuration writes it.
+pub fn table_name(table: &Name) -> String {
+    match &*table.schema {
+        "public" => table.name.clone(),
+        schema => format!("{schema}.{}", table.name),
     }
 }
 
@@ -121,13 +189,11 @@ fn locks(config: &Config, core: &Core, label: LabelId) -> Rows {
     let users: std::collections::HashMap<_, _> =
         core.transactions(label).into_iter().map(|it| (it.id, it.standing.user())).collect();
     let rows = core.locks(label).into_iter().filter_map(|lock| {
-        let table = match lock.table.as_ref().map(|table| (&*table.name.schema, &*table.name.name))
-        {
-            None => None,
-            Some((_, "")) if lock.mode != Mode::Write => return None,
-            Some((_, "")) => Some("*".to_owned()),
-            Some(("public", name)) => Some(name.to_owned()),
-            Some((schema, name)) => Some(format!("{schema}.{name}")),
+        let table = match lock.table.as_ref().map(|table| &*table.name) {
+            Some(whole_site) if whole_site.name.is_empty() => {
+                Some((lock.mode == Mode::Write).then(|| "*".to_owned())?)
+            }
+            name => name.map(table_name),
         };
         let mode = match lock.mode {
             Mode::KeyRead | Mode::Read => "read",

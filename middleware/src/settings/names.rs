@@ -32,7 +32,7 @@ const OWN: &str = "client_encoding default_transaction_deferrable default_transa
     default_transaction_read_only idle_in_transaction_session_timeout idle_session_timeout role
     session_authorization standard_conforming_strings transaction_deferrable transaction_isolation
     transaction_read_only transaction_timeout
-    tiergate.label tiergate.roles tiergate.site";
+    tiergate.commit tiergate.handler tiergate.label tiergate.roles tiergate.site";
 
 /// None of these changes how a site splits text into tokens, or whose rights apply.
 const SITE: &str = "application_name array_nulls bytea_output check_function_bodies

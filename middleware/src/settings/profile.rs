@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_config::{Config, Isolation, RoleId, SiteId, UserId};
+use tiergate_config::{Config, Isolation, Protocol, RoleId, SiteId, UserId};
 
 use tiergate_core::significance::Standing;
 
 use super::Values;
+use crate::handlers::Handler;
 use crate::proxy::Proxy;
 
 /// What a session's settings mean to the proxy.
@@ -16,6 +17,8 @@ pub struct Profile {
     /// The user, and the roles in force.
     pub standing: Arc<Standing>,
     pub home: SiteId,
+    pub protocol: Protocol,
+    pub handler: Arc<Handler>,
     /// The default isolation level, by the name that the client gave it.
     pub isolation: &'static str,
     pub read_only: bool,
@@ -39,7 +42,12 @@ impl Profile {
             values.get("tiergate.roles").and_then(|list| read_roles(config, user, list).ok());
         let home = values.get("tiergate.site").and_then(|name| config.site_named(name));
         let isolation = values.get("default_transaction_isolation").and_then(isolation_name);
+        let protocol = values.get("tiergate.commit").and_then(|name| Protocol::parse(name).ok());
+        let handler =
+            values.get("tiergate.handler").and_then(|text| proxy.handlers.resolve(text).ok());
         Self {
+            protocol: protocol.unwrap_or(config.transactions.commit),
+            handler: handler.unwrap_or_else(|| proxy.handlers.default_handler()),
             standing: proxy
                 .arbiter
                 .significance
@@ -63,13 +71,13 @@ impl Profile {
 }
 
 /// Checks a value for one of the proxy's own settings, and gives its canonical form.
-pub fn check_own(
-    config: &Config,
-    user: UserId,
-    name: &str,
-    value: &str,
-) -> Result<String, SqlError> {
+pub fn check_own(proxy: &Proxy, user: UserId, name: &str, value: &str) -> Result<String, SqlError> {
+    let config = &*proxy.config;
     let canonical = match name {
+        "tiergate.commit" => {
+            Protocol::parse(value).map_err(|why| invalid(name, value).with_detail(why))?.name()
+        }
+        "tiergate.handler" => proxy.handlers.resolve(value).map(|_| value)?,
         "tiergate.roles" => {
             let roles = read_roles(config, user, value)?;
             let names: Vec<_> = roles.iter().map(|&role| &*config.role(role).name).collect();

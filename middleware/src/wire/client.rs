@@ -27,6 +27,8 @@ pub struct Client {
     stream: Box<dyn Stream>,
     input: BytesMut,
     pub output: BytesMut,
+    /// Rises whenever output is sent, so that a place in it is known to be valid.
+    pub flushes: u64,
     /// How much of `input` is whole messages that belong to the batch being served.
     batch: usize,
     /// Whether the client has closed its side.
@@ -62,6 +64,7 @@ impl Client {
             stream: Box::new(socket),
             input: BytesMut::new(),
             output: BytesMut::new(),
+            flushes: 0,
             batch: 0,
             ended: false,
             max_message: 0,
@@ -176,6 +179,7 @@ impl Client {
 
     /// Sends all the output. Safe to drop while it waits.
     pub async fn flush(&mut self) -> Result<(), Fault> {
+        self.flushes += 1;
         while !self.output.is_empty() {
             match self.stream.write(&self.output).await {
                 Ok(count) if count == self.output.len() => self.output.clear(),

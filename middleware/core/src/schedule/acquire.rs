@@ -306,22 +306,50 @@ impl Core {
         self.hopefuls.extend(&pool.waiters);
     }
 
+    fn unlock(&mut self, id: TransactionId, resource: Resource) {
+        self.tiers[id.label.index()].shrink(resource, |entry| {
+            if let Some(at) = entry.holders.iter().position(|(holder, _)| *holder == id) {
+                let (_, held) = entry.holders.swap_remove(at);
+                self.hopefuls.extend(held.iter().flat_map(|mode| entry.rivals(mode)));
+            }
+        });
+        if let Resource::File(site) = resource {
+            self.file_holders[site.index()].retain(|&holder| holder != id);
+        }
+    }
+
+    /// For a decided transaction that only recovery can complete: releases its connections, and
+    /// its locks at all but the `unsettled` sites. Nobody reads what it wrote at those meanwhile.
+    pub fn keep_only(&mut self, id: TransactionId, unsettled: &[SiteId], now: Time) {
+        self.now = now;
+        let Some(transaction) = self.get_mut(id) else { return };
+        transaction.stranded = true;
+        let tables = &transaction.tables;
+        let is_kept = |resource: &Resource| match *resource {
+            Resource::File(site) => unsettled.contains(&site),
+            Resource::Table(of) | Resource::Key(of, _) => {
+                tables.iter().any(|table| table.id == of && unsettled.contains(&table.site))
+            }
+        };
+        let (kept, released): (_, smallvec::SmallVec<_>) =
+            transaction.locks.iter().copied().partition(is_kept);
+        transaction.locks = kept;
+        let connections = std::mem::take(&mut transaction.connections);
+        let followers = std::mem::take(&mut transaction.followers);
+        released.into_iter().for_each(|resource| self.unlock(id, resource));
+        connections.into_iter().for_each(|site| self.free_connection(id, site));
+        self.settle(now);
+        self.wake_followers(id, followers);
+        self.settle(now);
+    }
+
     /// Releases everything, once the transaction has committed or rolled back at every site.
     pub fn finish(&mut self, id: TransactionId, now: Time) {
         self.now = now;
         self.leave(id);
-        let tier = &mut self.tiers[id.label.index()];
-        let Some(transaction) = tier.remove(id) else { return };
+        let Some(transaction) = self.tiers[id.label.index()].remove(id) else { return };
         for &resource in &transaction.locks {
-            tier.shrink(resource, |entry| {
-                if let Some(at) = entry.holders.iter().position(|(holder, _)| *holder == id) {
-                    let (_, held) = entry.holders.swap_remove(at);
-                    self.hopefuls.extend(held.iter().flat_map(|mode| entry.rivals(mode)));
-                }
-            });
-            if let Resource::File(site) = resource {
-                self.file_holders[site.index()].retain(|&holder| holder != id);
-            }
+            self.unlock(id, resource);
         }
         for &site in &transaction.connections {
             self.free_connection(id, site);

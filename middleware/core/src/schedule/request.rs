@@ -85,11 +85,25 @@ pub struct Request {
     /// The sites where it needs a pooled connection, whether or not it has one.
     pub connections: SmallVec<[SiteId; 2]>,
     /// The SQLite sites where it writes.
-    pub files: SmallVec<[SiteId; 1]>,
+    pub files: SmallVec<[SiteId; 2]>,
     pub reading: Reading,
     pub mark: Mark,
     /// Whether `claims` is all that the transaction will do, so that significance can use it.
     pub complete: bool,
     /// Whether it only takes locks ahead of time. Each statement will leave its own watches.
     pub in_advance: bool,
+}
+
+impl Request {
+    /// Adds what another request needs.
+    pub fn absorb(&mut self, other: Self) {
+        self.claims.extend(other.claims);
+        for (own, theirs) in
+            [(&mut self.connections, other.connections), (&mut self.files, other.files)]
+        {
+            own.extend(theirs);
+            own.sort_unstable();
+            own.dedup();
+        }
+    }
 }

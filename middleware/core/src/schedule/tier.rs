@@ -50,6 +50,8 @@ pub struct Transaction {
     pub birth: u64,
     pub phase: Phase,
     pub doom: Option<Cause>,
+    /// Whether it has been left to recovery, so that its commit may take any time.
+    pub stranded: bool,
     pub locks: SmallVec<[Resource; 4]>,
     /// The tables that it has asked to lock.
     pub tables: SmallVec<[Table; 2]>,
@@ -174,6 +176,7 @@ impl Tier {
             birth: self.arrivals,
             phase: Phase::Working,
             doom: None,
+            stranded: false,
             locks: SmallVec::new(),
             tables: SmallVec::new(),
             keys: 0,

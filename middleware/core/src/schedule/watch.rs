@@ -4,7 +4,7 @@
 //! that it would have blocked tell its owner instead.
 
 use smallvec::SmallVec;
-use tiergate_config::{LabelId, SiteId};
+use tiergate_config::LabelId;
 
 use super::mode::{Mode, Modes, Resource};
 use super::phase::Phase;
@@ -93,7 +93,7 @@ impl Core {
                 // DDL that is already waiting at the site for this reader cannot also be waited for.
                 let defining = held.contains(Mode::Define)
                     && !self.is_watching(id, watch.label, watch.resource);
-                if defining || (committing && gatings < MAX_GATINGS) {
+                if defining || transaction.stranded || (committing && gatings < MAX_GATINGS) {
                     found.push(writer);
                 }
             }
@@ -278,13 +278,14 @@ impl Core {
         self.get(id).map_or(&[], |transaction| &transaction.signals)
     }
 
-    /// Forgets a site's reads from `mark` on, with their signals, since they have been rolled back.
-    pub fn forget_reads(&mut self, id: TransactionId, site: SiteId, mark: Mark) {
+    /// Forgets the reads of some tables from `mark` on, with their signals, since they have been
+    /// rolled back.
+    pub fn forget_reads(&mut self, id: TransactionId, of: impl Fn(&Table) -> bool, mark: Mark) {
         let Some(transaction) = self.get_mut(id) else { return };
-        transaction.signals.retain(|signal| signal.table.site != site || signal.mark < mark);
+        transaction.signals.retain(|signal| !of(&signal.table) || signal.mark < mark);
         let (undone, kept): (SmallVec<_>, _) = std::mem::take(&mut transaction.watches)
             .into_iter()
-            .partition(|watch| watch.table.site == site && watch.mark >= mark);
+            .partition(|watch| of(&watch.table) && watch.mark >= mark);
         transaction.watches = kept;
         undone.iter().for_each(|watch| self.disarm(id, watch));
     }
