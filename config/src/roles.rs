@@ -76,7 +76,7 @@ pub(crate) fn read(section: Section, sites: &[SiteConfig]) -> Vec<Role> {
     }
     let reserved = declared.iter().map(|role| role.reserve).sum::<usize>();
     for site in sites.iter().filter(|site| site.pool_size <= reserved) {
-        place.warn(format!(
+        place.error(format!(
             "the roles reserve {reserved} connections and site {:?} has pools of {}, which leaves \
              none for other roles; lower `reserve` or raise `pool_size`",
             site.name, site.pool_size

@@ -4,6 +4,7 @@ mod errors;
 mod labels;
 mod loading;
 mod names;
+mod scheduling;
 
 use std::path::{Path, PathBuf};
 
