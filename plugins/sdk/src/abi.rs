@@ -91,14 +91,14 @@ pub type Consult<T> = unsafe extern "C" fn(*mut c_void, &Scene, &mut T, &Writer)
 #[repr(C)]
 #[derive(Clone, Copy)]
 pub struct Table {
-    pub(crate) magic: u64,
-    pub(crate) version: u32,
-    pub(crate) size: u32,
-    pub(crate) name: *const c_char,
-    pub(crate) create: Option<Create>,
-    pub(crate) destroy: Option<unsafe extern "C" fn(*mut c_void)>,
-    pub(crate) arrive: Option<Consult<u64>>,
-    pub(crate) pick: Option<Consult<Pick>>,
+    pub magic: u64,
+    pub version: u32,
+    pub size: u32,
+    pub name: *const c_char,
+    pub create: Option<Create>,
+    pub destroy: Option<unsafe extern "C" fn(*mut c_void)>,
+    pub arrive: Option<Consult<u64>>,
+    pub pick: Option<Consult<Pick>>,
 }
 
 // SAFETY: `name` points to a string that never changes and is never freed.

@@ -1,5 +1,6 @@
 //! Each scheduler in front of one contended row. A party's rank is its significance and its priority.
 
+use std::cell::Cell;
 use std::cmp::Ordering;
 
 use tiergate_sdk::host::{Facts, Instance, Scene};
@@ -10,10 +11,14 @@ const CLERK: u64 = 1;
 const MANAGER: u64 = 5;
 
 /// An id is a serial number, then a digit for the rank.
-struct Ranks;
+#[derive(Default)]
+struct Ranks {
+    comparisons: Cell<usize>,
+}
 
 impl Facts for Ranks {
     fn compare(&self, a: u64, b: u64) -> Option<Ordering> {
+        self.comparisons.update(|count| count + 1);
         Some((a % 10).cmp(&(b % 10)))
     }
 
@@ -37,6 +42,7 @@ fn instance(name: &str, options: &[(&str, &str)]) -> Result<Instance, String> {
 
 struct Row {
     scheduler: Instance,
+    ranks: Ranks,
     now: u64,
     serial: u64,
     holder: Party,
@@ -49,6 +55,7 @@ impl Row {
         let holder = Party { id: CLERK, class: CLERK, ..Party::default() };
         Self {
             scheduler: instance(name, options).unwrap(),
+            ranks: Ranks::default(),
             now: 0,
             serial: 0,
             holder,
@@ -67,7 +74,7 @@ impl Row {
             class: rank,
             ..Party::default()
         };
-        let scene = Scene { now, waiters: &[party], holders: &[self.holder], facts: &Ranks };
+        let scene = Scene { now, waiters: &[party], holders: &[self.holder], facts: &self.ranks };
         party.note = self.scheduler.arrive(&scene).unwrap();
         self.waiters.push(party);
         id
@@ -75,7 +82,8 @@ impl Row {
 
     fn next(&mut self) -> u64 {
         self.now += MILLISECOND;
-        let scene = Scene { now: self.now, waiters: &self.waiters, holders: &[], facts: &Ranks };
+        let scene =
+            Scene { now: self.now, waiters: &self.waiters, holders: &[], facts: &self.ranks };
         let Ok(Pick::Waiter(id)) = self.scheduler.pick(&scene) else { panic!("no pick") };
         self.holder = self.waiters.remove(self.waiters.iter().position(|it| it.id == id).unwrap());
         id
@@ -95,6 +103,28 @@ fn a_late_manager_goes_first_where_the_scheduler_says_so() {
     assert_eq!(order("fifo", &[]), [11, 21, 35, 41]);
     assert_eq!(order("priority", &[]), [35, 11, 21, 41]);
     assert_eq!(order("role-order", &[]), [35, 11, 21, 41]);
+}
+
+#[test]
+fn a_manager_passes_thirty_clerks_who_keep_their_order() {
+    let mut row = Row::new("role-order", &[]);
+    let mut clerks: Vec<_> = (0..30).map(|_| row.arrive(CLERK)).collect();
+    for _ in 0..500 {
+        let manager = row.arrive(MANAGER);
+        assert_eq!(row.next(), manager);
+        assert_eq!(row.next(), clerks.remove(0));
+        clerks.push(row.arrive(CLERK));
+    }
+}
+
+#[test]
+fn a_pick_compares_each_class_once() {
+    let mut row = Row::new("role-order", &[("patience", "1h")]);
+    for serial in 0..3000 {
+        row.arrive([CLERK, 3, MANAGER][serial % 3]);
+    }
+    row.ranks.comparisons.set(0);
+    assert_eq!((row.next(), row.ranks.comparisons.get()), (35, 2));
 }
 
 #[test]
