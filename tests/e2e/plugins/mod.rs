@@ -1,13 +1,11 @@
 //! Scheduler plugins: shipped, built from Rust and from C, and faulty.
 
 pub mod build;
+mod header;
 
-use std::mem::offset_of;
 use std::path::Path;
-use std::process::Command;
 
-use tiergate_sdk::{Party, abi};
-use tiergate_tests::{Client, Config, Database, Kind, Proxy, eventually, run, scratch};
+use tiergate_tests::{Client, Config, Database, Kind, Proxy, eventually, scratch};
 
 use crate::TIERGATE;
 
@@ -56,12 +54,12 @@ impl Office {
             wires.push((user, wire));
         }
         self.admin.run("BEGIN; UPDATE book SET names = '' WHERE id = 1").await;
-        for (ahead, (user, wire)) in wires.iter_mut().enumerate() {
+        for (user, wire) in &mut wires {
             wire.query(&format!("UPDATE book SET names = names || '{user}' WHERE id = 1"));
             wire.query("COMMIT").send().await;
             let waiting = async || {
-                let sessions = self.admin.rows("SHOW tiergate.sessions").await;
-                sessions.iter().filter(|row| row.contains("|waiting|")).count() > ahead
+                let locks = self.admin.rows("SHOW tiergate.locks").await;
+                locks.iter().any(|row| row.split('|').nth(1) == Some(user) && row.ends_with("|f"))
             };
             eventually("the client to queue", waiting).await;
         }
@@ -176,29 +174,4 @@ async fn a_scheduler_that_cannot_load_stops_the_start_with_the_reason() {
         );
         assert!(!text.contains("listening"), "{text}");
     }
-}
-
-#[tokio::test]
-async fn the_header_and_the_sdk_agree() {
-    let facts = [
-        ("TG_MAGIC", abi::MAGIC as usize),
-        ("TG_VERSION", abi::VERSION as usize),
-        ("TG_INCOMPARABLE", abi::INCOMPARABLE as usize),
-        ("TG_PICK_HOLD", abi::PICK_HOLD as usize),
-        ("sizeof(tg_plugin)", size_of::<abi::Table>()),
-        ("sizeof(tg_party)", size_of::<Party>()),
-        ("offsetof(tg_party, class_id)", offset_of!(Party, class)),
-        ("offsetof(tg_party, note)", offset_of!(Party, note)),
-        ("offsetof(tg_party, known_footprint)", offset_of!(Party, known_footprint)),
-        ("sizeof(tg_scene)", size_of::<abi::Scene>()),
-        ("offsetof(tg_scene, holders)", offset_of!(abi::Scene, holders)),
-        ("offsetof(tg_scene, table)", offset_of!(abi::Scene, table)),
-        ("offsetof(tg_table_use, writes)", offset_of!(abi::TableUse, writes)),
-        ("offsetof(tg_pick, value)", offset_of!(abi::Pick, value)),
-    ];
-    let claims =
-        facts.map(|(fact, value)| format!("_Static_assert({fact} == {value}u, \"{fact}\");\n"));
-    let mut compiler: Command = build::compiler();
-    compiler.args(["-fsyntax-only", "-include", "tiergate.h", "-x", "c", "-"]);
-    run(&mut compiler, &claims.concat()).await.success();
 }
