@@ -7,6 +7,8 @@
 //! exactly when such a function asks for it, so a new key or section needs no other list.
 
 mod bits;
+mod commit;
+mod handlers;
 mod labels;
 mod location;
 mod method;
@@ -26,6 +28,8 @@ mod verifier;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
+pub use commit::{Action, Protocol};
+pub use handlers::{HandlerConfig, HandlerSource, Rule};
 pub use labels::Labels;
 pub use location::Location;
 pub use method::{Method, Methods};
@@ -70,7 +74,7 @@ ids! {
     UserId,
 }
 
-/// A valid configuration. Sites, roles and users are sorted by name.
+/// A valid configuration. Sites, roles, users and handlers are sorted by name.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// The file, as it was named to [`load`].
@@ -80,6 +84,7 @@ pub struct Config {
     pub sites: Vec<SiteConfig>,
     pub roles: Vec<Role>,
     pub users: Vec<User>,
+    pub handlers: Vec<(String, HandlerConfig)>,
     pub transactions: Transactions,
     pub scheduler: Scheduler,
     pub limits: Limits,
@@ -124,7 +129,8 @@ impl Config {
         let mut sites = sites::read(root.section("sites"), &mut labels, folder);
         let roles = roles::read(root.section("roles"), &sites);
         let users = users::read(root.section("users"), &mut labels, &roles);
-        let transactions = Transactions::read(root.section("transactions"));
+        let handlers = handlers::read(root.section("handlers"), &sites, folder);
+        let transactions = Transactions::read(root.section("transactions"), &handlers);
         let scheduler = Scheduler::read(root.section("scheduler"), folder);
         let limits = Limits::read(root.section("limits"));
         root.finish();
@@ -146,6 +152,7 @@ impl Config {
             sites,
             roles,
             users,
+            handlers,
             transactions,
             scheduler,
             limits,
@@ -182,6 +189,12 @@ impl Config {
     pub fn role_named(&self, name: &str) -> Option<RoleId> {
         let found = self.roles.binary_search_by(|role| role.name.as_str().cmp(name));
         found.ok().map(RoleId::from_index)
+    }
+
+    /// Whether a site may hold rows whose label is strictly below `label`.
+    pub fn has_below(&self, site: &SiteConfig, label: LabelId) -> bool {
+        site.tables()
+            .any(|(_, table)| table.label != label && self.labels.dominates(label, table.label))
     }
 
     /// Whether a user may hold a session at this label, and if not, why.

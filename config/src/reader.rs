@@ -124,6 +124,20 @@ impl<'r> Item<'r> {
         }
     }
 
+    /// The items of a list, each under a key such as `rules[0]`.
+    pub fn list(self) -> Vec<Self> {
+        let inline = self.overriding_text().and_then(parse_inline);
+        let ValueKind::Array(values) = inline.as_ref().unwrap_or(&self.kind) else {
+            self.mismatch("a list");
+            return Vec::new();
+        };
+        let items = values.iter().enumerate().map(|(index, value)| {
+            let key = format!("{}[{index}]", self.place.key);
+            Self::new(Place { key, ..self.place.clone() }, value.clone())
+        });
+        items.collect()
+    }
+
     pub fn section(mut self) -> Section<'r> {
         if let Some(inline) = self.overriding_text().and_then(parse_inline) {
             self.kind = inline;
@@ -161,6 +175,7 @@ impl<'r> Item<'r> {
             ValueKind::Table(_) => "a table",
             ValueKind::Array(_) => "a list",
             ValueKind::Float(_) => "a fraction",
+            ValueKind::Nil => "null",
             _ => "a number",
         };
         self.place.error(format!("expected {expected}, found {found}"));
@@ -234,6 +249,11 @@ impl<'r> Section<'r> {
             (name, item)
         });
         entries.collect()
+    }
+
+    /// Every key with its single value as text, for a plugin to read.
+    pub fn spellings(self) -> Vec<(String, String)> {
+        self.entries().into_iter().filter_map(|(key, item)| Some((key, item.spelling()?))).collect()
     }
 
     /// Reports each key that nothing asked for.

@@ -38,8 +38,7 @@ impl Scheduler {
             }
             (None, None) => None,
         };
-        let options = section.section("options").entries().into_iter();
-        let options = options.filter_map(|(key, item)| Some((key, item.spelling()?))).collect();
+        let options = section.section("options").spellings();
         section.finish();
         Self { source: source.unwrap_or(SchedulerSource::Shipped(SHIPPED[0])), options }
     }

@@ -7,6 +7,7 @@ use std::time::Duration;
 use crate::problem::unknown;
 use crate::reader::{Item, Section};
 use crate::units;
+use crate::{HandlerConfig, Protocol};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Server {
@@ -83,16 +84,29 @@ impl Isolation {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Transactions {
     pub isolation: Isolation,
+    pub commit: Protocol,
+    /// The most confirmation rounds under ASEP, unless the handler says otherwise.
+    pub max_rounds: u32,
+    /// A name among the handlers.
+    pub handler: Option<String>,
     pub lock_timeout: Duration,
     /// For an open transaction that sends nothing.
     pub idle_timeout: Duration,
 }
 
 impl Transactions {
-    pub(crate) fn read(mut section: Section) -> Self {
+    pub(crate) fn read(mut section: Section, handlers: &[(String, HandlerConfig)]) -> Self {
+        let handler = |name: &str| {
+            let names = handlers.iter().map(|(known, _)| known.as_str());
+            let found = names.clone().find(|&known| known == name);
+            found.map(str::to_owned).ok_or_else(|| unknown("handler", name, names))
+        };
         let transactions = Self {
             isolation: section
                 .get_or("isolation", Isolation::Serializable, |item| item.parse(Isolation::parse)),
+            commit: section.get_or("commit", Protocol::Asep, protocol),
+            max_rounds: section.get_or("max_rounds", 8, rounds),
+            handler: section.take("handler").and_then(|item| item.parse(handler)),
             lock_timeout: section.get_or("lock_timeout", Duration::from_secs(30), duration),
             idle_timeout: section.get_or("idle_timeout", Duration::from_secs(300), duration),
         };
@@ -115,6 +129,8 @@ pub struct Limits {
     pub prepared_memory: usize,
     /// The most keys that one transaction locks or watches before it takes whole tables.
     pub row_locks: usize,
+    /// The bytes of statements that one transaction keeps for ASEP to replay.
+    pub replay_memory: usize,
 }
 
 impl Limits {
@@ -129,11 +145,24 @@ impl Limits {
             statement_depth: section.get_or("statement_depth", 1000, up_to(10_000)),
             prepared_statements: section.get_or("prepared_statements", 10_000, up_to(10_000_000)),
             prepared_memory: section.get_or("prepared_memory", 64 << 20, gigabytes(64)),
+            replay_memory: section.get_or("replay_memory", 16 << 20, gigabytes(64)),
             row_locks: section.get_or("row_locks", 4096, up_to(10_000_000)),
         };
         section.finish();
         limits
     }
+}
+
+fn protocol(item: &Item) -> Option<Protocol> {
+    let protocol = item.parse(Protocol::parse)?;
+    if protocol == Protocol::Ep {
+        item.place.warn("under \"ep\", a transaction that reads down at two sites may not be serializable; use \"sep\" or \"asep\"");
+    }
+    Some(protocol)
+}
+
+pub(crate) fn rounds(item: &Item) -> Option<u32> {
+    item.count(1..=1000).map(|count| count as u32)
 }
 
 fn duration(item: &Item) -> Option<Duration> {

@@ -1,6 +1,7 @@
 //! The crate, through its public interface.
 
 mod errors;
+mod handlers;
 mod labels;
 mod loading;
 mod names;

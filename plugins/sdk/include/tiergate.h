@@ -86,18 +86,48 @@ typedef struct {
     uint64_t value; /* a waiter's id, or nanoseconds to hold */
 } tg_pick;
 
-/* A function that returns false has failed, and should first write why to `error`.
- * A state is used by one thread at a time, though not always the same one. */
+/* A site at which something that a committing transaction read down has changed. */
+typedef struct {
+    size_t size;
+    tg_text user;
+    tg_text label;
+    tg_text site;
+    tg_text savepoint;         /* the covering one */
+    const tg_text *savepoints; /* all that exist, oldest first, from "start" */
+    size_t savepoint_count;
+    const tg_text *tables; /* those that changed */
+    size_t table_count;
+    uint32_t round;     /* from 1 */
+    uint32_t rollbacks; /* of this site, so far */
+} tg_situation;
+
+enum { TG_ROLLBACK = 1, TG_ABORT = 2, TG_IGNORE = 3, TG_CONTINUE = 4 };
+
+/* The handler sets `action`, and may write to the host's two writers. */
+typedef struct {
+    size_t size;
+    uint32_t action;
+    const tg_writer *to;  /* at most one write: a savepoint in place of the covering one */
+    const tg_writer *run; /* one write for each statement */
+} tg_choice;
+
+/* A function that returns false has failed, and should first write why to `error`. */
 typedef struct {
     uint64_t magic;   /* TG_MAGIC */
     uint32_t version; /* TG_VERSION */
     uint32_t size;    /* sizeof(tg_plugin) */
     const char *name; /* terminated */
-    /* A scheduler. Only pick is required. Each label has a state of its own. */
+    /* A scheduler. Only pick is required. Each label has a state of its own, which is used by one
+     * thread at a time, though not always the same one. */
     bool (*create)(const tg_option *options, size_t count, void **state, const tg_writer *error);
     void (*destroy)(void *state);
     bool (*arrive)(void *state, const tg_scene *scene, uint64_t *note, const tg_writer *error);
     bool (*pick)(void *state, const tg_scene *scene, tg_pick *out, const tg_writer *error);
+    /* A signal handler. Only choose is required. It is called from several threads at once, with
+     * the one state of its entry in the configuration. */
+    bool (*create_handler)(const tg_option *options, size_t count, void **state, const tg_writer *error);
+    void (*destroy_handler)(void *state);
+    bool (*choose)(void *state, const tg_situation *situation, tg_choice *out, const tg_writer *error);
 } tg_plugin;
 
 /* The table must stay valid for the life of the process. */

@@ -85,6 +85,31 @@ pub struct Pick {
     pub value: u64,
 }
 
+#[repr(C)]
+pub struct Situation {
+    pub size: usize,
+    pub user: Text,
+    pub label: Text,
+    pub site: Text,
+    pub savepoint: Text,
+    pub savepoints: *const Text,
+    pub savepoint_count: usize,
+    pub tables: *const Text,
+    pub table_count: usize,
+    pub round: u32,
+    pub rollbacks: u32,
+}
+
+#[repr(C)]
+pub struct Choice<'a> {
+    pub size: usize,
+    /// The number of a [`crate::Action`].
+    pub action: u32,
+    pub to: &'a Writer,
+    pub run: &'a Writer,
+}
+
+pub type Choose = unsafe extern "C" fn(*mut c_void, &Situation, &mut Choice, &Writer) -> bool;
 pub type Create = unsafe extern "C" fn(*const Setting, usize, &mut *mut c_void, &Writer) -> bool;
 pub type Consult<T> = unsafe extern "C" fn(*mut c_void, &Scene, &mut T, &Writer) -> bool;
 
@@ -99,6 +124,9 @@ pub struct Table {
     pub destroy: Option<unsafe extern "C" fn(*mut c_void)>,
     pub arrive: Option<Consult<u64>>,
     pub pick: Option<Consult<Pick>>,
+    pub create_handler: Option<Create>,
+    pub destroy_handler: Option<unsafe extern "C" fn(*mut c_void)>,
+    pub choose: Option<Choose>,
 }
 
 // SAFETY: `name` points to a string that never changes and is never freed.
@@ -116,6 +144,9 @@ impl Table {
         destroy: None,
         arrive: None,
         pick: None,
+        create_handler: None,
+        destroy_handler: None,
+        choose: None,
     };
 }
 

@@ -6,7 +6,7 @@ use std::ffi::{CStr, c_void};
 use std::time::Duration;
 
 use crate::abi::{self, Setting, Table, Text, Writer};
-use crate::{Party, Pick, Scheduler, TableUse};
+use crate::{Action, Choice, Party, Pick, Scheduler, Situation, TableUse};
 
 /// What the host knows of each party, by its id.
 pub trait Facts {
@@ -37,6 +37,18 @@ pub struct Instance {
 
 // SAFETY: the header requires a state to be usable from any thread, one at a time.
 unsafe impl Send for Instance {}
+
+/// A signal handler, for all sessions.
+pub struct HandlerInstance {
+    choose: abi::Choose,
+    destroy: Option<unsafe extern "C" fn(*mut c_void)>,
+    state: *mut c_void,
+}
+
+// SAFETY: the header requires a handler's state to be usable from several threads at once.
+unsafe impl Send for HandlerInstance {}
+// SAFETY: as for `Send`.
+unsafe impl Sync for HandlerInstance {}
 
 impl Plugin {
     pub const fn of<S: Scheduler>() -> Self {
@@ -81,21 +93,32 @@ impl Plugin {
         if self.0.pick.is_none() {
             return Err("it has no scheduler".to_owned());
         }
-        let mut state = std::ptr::null_mut();
-        if let Some(create) = self.0.create {
-            let options = options
-                .iter()
-                .map(|(key, value)| Setting { key: Text::new(key), value: Text::new(value) });
-            let options: Vec<_> = options.collect();
-            // SAFETY: the plugin's function, with options that outlast the call.
-            fallible(|error| unsafe {
-                create(options.as_ptr(), options.len(), &mut state, error)
-            })?;
-        } else if let Some((key, _)) = options.first() {
-            return Err(format!("unknown option {key:?}"));
-        }
-        Ok(Instance { table: self.0, state })
+        Ok(Instance { table: self.0, state: new_state(self.0.create, options)? })
     }
+
+    pub fn handler(&self, options: &[(String, String)]) -> Result<HandlerInstance, String> {
+        let choose = self.0.choose.ok_or("it has no handler")?;
+        let state = new_state(self.0.create_handler, options)?;
+        Ok(HandlerInstance { choose, destroy: self.0.destroy_handler, state })
+    }
+}
+
+fn new_state(
+    create: Option<abi::Create>,
+    options: &[(String, String)],
+) -> Result<*mut c_void, String> {
+    let mut state = std::ptr::null_mut();
+    if let Some(create) = create {
+        let options = options
+            .iter()
+            .map(|(key, value)| Setting { key: Text::new(key), value: Text::new(value) });
+        let options: Vec<_> = options.collect();
+        // SAFETY: the plugin's function, with options that outlast the call.
+        fallible(|error| unsafe { create(options.as_ptr(), options.len(), &mut state, error) })?;
+    } else if let Some((key, _)) = options.first() {
+        return Err(format!("unknown option {key:?}"));
+    }
+    Ok(state)
 }
 
 /// Lends `work` a writer, and gives all that was written to it.
@@ -168,6 +191,47 @@ impl Drop for Instance {
             // SAFETY: the plugin's function, with its own state, once.
             unsafe { destroy(self.state) }
         }
+    }
+}
+
+impl HandlerInstance {
+    pub fn choose(&self, situation: &Situation<'_>) -> Result<Choice, String> {
+        let texts = |names: &[&str]| names.iter().copied().map(Text::new).collect::<Vec<_>>();
+        let (savepoints, tables) = (texts(situation.savepoints), texts(situation.tables));
+        let raw = abi::Situation {
+            size: size_of::<abi::Situation>(),
+            user: Text::new(situation.user),
+            label: Text::new(situation.label),
+            site: Text::new(situation.site),
+            savepoint: Text::new(situation.savepoint),
+            savepoints: savepoints.as_ptr(),
+            savepoint_count: savepoints.len(),
+            tables: tables.as_ptr(),
+            table_count: tables.len(),
+            round: situation.round,
+            rollbacks: situation.rollbacks,
+        };
+        let ask = |to: &Writer, run: &Writer| {
+            let mut out = abi::Choice { size: size_of::<abi::Choice>(), action: 0, to, run };
+            // SAFETY: the plugin's function, with its own state and facts that outlast the call.
+            fallible(|error| unsafe { (self.choose)(self.state, &raw, &mut out, error) })
+                .map(|()| out.action)
+        };
+        let ((number, run), mut to) = collect(|to| collect(|run| ask(to, run)));
+        let number = number?;
+        let action = Action::ALL.into_iter().find(|&action| action as u32 == number);
+        let action = action.ok_or_else(|| format!("it chose the unknown action {number}"))?;
+        if to.len() > 1 {
+            return Err("it chose more than one savepoint".to_owned());
+        }
+        Ok(Choice { action, to: to.pop(), run })
+    }
+}
+
+impl Drop for HandlerInstance {
+    fn drop(&mut self) {
+        // SAFETY: the plugin's function, with its own state, once.
+        self.destroy.inspect(|destroy| unsafe { destroy(self.state) });
     }
 }
 

@@ -1,4 +1,4 @@
-//! Write a plugin for Tiergate in safe Rust.
+//! Write a plugin for Tiergate in safe Rust: a [`Scheduler`], a signal [`Handler`], or both.
 //!
 //! ```
 //! use tiergate_sdk::{Options, Pick, Queue, Scheduler};
@@ -24,16 +24,19 @@
 //! mirrors. [`host`] is the proxy's side.
 
 pub mod abi;
+mod handler;
 pub mod host;
 mod options;
 mod scheduler;
 mod shim;
 
 pub use abi::Party;
+pub use handler::{Action, Choice, Handler, Situation};
 pub use options::Options;
 pub use scheduler::{Pick, Queue, Scheduler, TableUse};
 
-/// Makes this library a plugin: `export!(scheduler = Type)`.
+/// Makes this library a plugin: `export!(scheduler = Type)`, `export!(handler = Type)`, or both
+/// with a comma between.
 #[macro_export]
 macro_rules! export {
     ($($part:ident = $type:ty),+ $(,)?) => {

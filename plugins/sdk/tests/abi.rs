@@ -7,7 +7,9 @@ use std::mem::offset_of;
 
 use tiergate_sdk::abi::{self, Table, Text};
 use tiergate_sdk::host::{Facts, Plugin, Scene};
-use tiergate_sdk::{Options, Party, Pick, Queue, Scheduler, TableUse};
+use tiergate_sdk::{
+    Action, Choice, Handler, Options, Party, Pick, Queue, Scheduler, Situation, TableUse,
+};
 
 const BOOK: TableUse = TableUse { site: "main", schema: "public", name: "book", writes: true };
 
@@ -57,7 +59,27 @@ impl Scheduler for Newest {
     }
 }
 
-const TABLE: Table = Table::EMPTY.scheduler::<Newest>();
+/// Gives back what it was told, unless the user's name asks for a fault.
+struct Echo(String);
+
+impl Handler for Echo {
+    const NAME: &std::ffi::CStr = c"echo";
+
+    fn new(options: &mut Options) -> Result<Self, String> {
+        Ok(Self(options.text("word").unwrap_or_default().to_owned()))
+    }
+
+    fn choose(&self, situation: &Situation) -> Result<Choice, String> {
+        match situation.user {
+            "fails" => Err("on purpose".into()),
+            "panics" => panic!("on purpose"),
+            "" => Ok(Action::Continue.into()),
+            _ => Ok(Choice::rollback_to("start").run(format!("{situation:?}")).run(&self.0)),
+        }
+    }
+}
+
+const TABLE: Table = Table::EMPTY.scheduler::<Newest>().handler::<Echo>();
 
 fn party(id: u64) -> Party {
     Party { id, class: id, ..Party::default() }
@@ -125,4 +147,41 @@ fn a_later_host_may_have_longer_parties() {
     // SAFETY: the state is a `Newest`, and the scene is as the header describes.
     assert!(unsafe { TABLE.pick.unwrap()((&raw mut scheduler).cast(), &scene, &mut pick, &error) });
     assert_eq!((pick.kind, pick.value), (abi::PICK_WAITER, 9));
+}
+
+#[test]
+fn a_handler_gets_the_facts_from_any_thread_and_outlives_its_faults() {
+    let plugin = sized::<{ size_of::<Table>() }>().unwrap();
+    let handler = plugin.handler(&[("word".into(), "hello".into())]).unwrap();
+    let ask = |user| handler.choose(&Situation { user, ..Situation::default() });
+    assert_eq!(ask("fails"), Err("on purpose".into()));
+    assert_eq!(ask("panics"), Err("it panicked: on purpose".into()));
+    assert_eq!(ask(""), Ok(Action::Continue.into()));
+    std::thread::scope(|scope| {
+        for round in 1..5 {
+            let handler = &handler;
+            scope.spawn(move || {
+                let situation = Situation {
+                    user: "zoë",
+                    label: "high",
+                    site: "main",
+                    savepoint: "b",
+                    savepoints: &["start", "b"],
+                    tables: &["x", "y", "z"],
+                    round,
+                    rollbacks: 7,
+                };
+                let echo = Choice::rollback_to("start").run(format!("{situation:?}")).run("hello");
+                assert_eq!(handler.choose(&situation), Ok(echo));
+            });
+        }
+    });
+    assert_eq!(plugin.handler(&[("x".into(), "1".into())]).err().unwrap(), "unknown option \"x\"");
+}
+
+#[test]
+fn a_plugin_from_before_handlers_still_schedules() {
+    let older = sized::<{ offset_of!(Table, create_handler) }>().unwrap();
+    assert!(older.instantiate(&[]).is_ok());
+    assert_eq!(older.handler(&[]).err().unwrap(), "it has no handler");
 }

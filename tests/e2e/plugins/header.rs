@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use tiergate_sdk::abi;
+use tiergate_sdk::{Action, abi};
 use tiergate_tests::run;
 
 use super::build;
@@ -54,7 +54,15 @@ async fn the_header_and_the_sdk_agree() {
             user, role, table
         }
         tg_pick = Pick { kind, value }
-        tg_plugin = Table { magic, version, size, name, create, destroy, arrive, pick }
+        tg_situation = Situation {
+            size, user, label, site, savepoint, savepoints, savepoint_count, tables, table_count,
+            round, rollbacks
+        }
+        tg_choice = Choice { size, action, to, run }
+        tg_plugin = Table {
+            magic, version, size, name, create, destroy, arrive, pick, create_handler,
+            destroy_handler, choose
+        }
     };
     let constants = [
         ("TG_MAGIC", abi::MAGIC as usize),
@@ -62,6 +70,10 @@ async fn the_header_and_the_sdk_agree() {
         ("TG_INCOMPARABLE", abi::INCOMPARABLE as usize),
         ("TG_PICK_WAITER", abi::PICK_WAITER as usize),
         ("TG_PICK_HOLD", abi::PICK_HOLD as usize),
+        ("TG_ROLLBACK", Action::Rollback as usize),
+        ("TG_ABORT", Action::Abort as usize),
+        ("TG_IGNORE", Action::Ignore as usize),
+        ("TG_CONTINUE", Action::Continue as usize),
     ];
     facts.extend(constants.map(|(name, value)| (name.to_owned(), value)));
     assert!(compiles(&facts).await);

@@ -16,6 +16,7 @@ macro_rules! sdk_files {
 const SDK: &[(&str, &str)] = &sdk_files![
     "include/tiergate.h",
     "src/abi.rs",
+    "src/handler.rs",
     "src/host.rs",
     "src/lib.rs",
     "src/options.rs",
