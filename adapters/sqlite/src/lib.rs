@@ -8,6 +8,7 @@
 mod builtin;
 mod database;
 mod error;
+mod lease;
 mod pipe;
 mod session;
 mod settings;
@@ -16,15 +17,17 @@ mod translate;
 mod value;
 
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use tiergate_adapters::{Catalog, Connection, Grant, Reach, Site, SqlError};
+use tiergate_adapters::{Backend, Catalog, Connection, Grant, Lease, Reach, Site, SqlError};
 use tokio::sync::oneshot;
 
 use crate::database::{Database, Stamper};
 use crate::error::{Result, error};
+use crate::lease::FileLease;
 use crate::pipe::Wire;
 use crate::session::Session;
 use crate::shared::Shared;
@@ -40,13 +43,22 @@ pub struct SqliteSite {
     name: String,
     path: PathBuf,
     stamper: Arc<Mutex<Stamper>>,
+    leased: AtomicBool,
+    /// The connections opened since the first lease, for the next lease to end.
+    backends: Mutex<Vec<Weak<Shared>>>,
 }
 
 impl SqliteSite {
     pub fn new(name: &str, path: &Path) -> Self {
         // An absolute path is never one of SQLite's special names, such as `:memory:` or a URI.
         let path = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
-        Self { name: name.to_owned(), path, stamper: Arc::default() }
+        Self {
+            name: name.to_owned(),
+            path,
+            stamper: Arc::default(),
+            leased: AtomicBool::new(false),
+            backends: Mutex::default(),
+        }
     }
 
     /// Starts `work` on a thread of its own, and waits for the answer that it sends.
@@ -70,15 +82,37 @@ impl Site for SqliteSite {
         let shared = Arc::new(Shared::new(&self.name));
         let (stream, far_end) = pipe::new(&shared);
         let backend = Arc::clone(&shared);
-        self.on_thread(move |path, opened| match Database::open(path, &shared, grant) {
-            Ok(database) => {
-                let _ = opened.send(Ok(()));
-                Session::new(database, Wire::new(far_end, shared)).serve();
+        if self.leased.load(Ordering::SeqCst) {
+            let mut backends = self.backends.lock();
+            backends.retain(|backend| backend.strong_count() > 0);
+            backends.push(Arc::downgrade(&shared));
+        }
+        let alive = shared.live();
+        self.on_thread(move |path, opened| {
+            // Dropped last, once the file is closed.
+            let _alive = alive;
+            match Database::open(path, &shared, grant) {
+                Ok(database) => {
+                    let _ = opened.send(Ok(()));
+                    Session::new(database, Wire::new(far_end, shared)).serve();
+                }
+                Err(error) => drop(opened.send(Err(error))),
             }
-            Err(error) => drop(opened.send(Err(error))),
         })
         .await?;
         Ok(Connection { stream: Box::new(stream), backend })
+    }
+
+    async fn lease(&self) -> Result<Box<dyn Lease>> {
+        let lease = FileLease::take(&self.name, &self.path)?;
+        self.leased.store(true, Ordering::SeqCst);
+        let earlier: Vec<_> = self.backends.lock().iter().filter_map(Weak::upgrade).collect();
+        // One may be waiting for another's lock, so tell them all before waiting for any.
+        earlier.iter().for_each(|backend| backend.order_end());
+        for backend in earlier {
+            backend.end().await?;
+        }
+        Ok(Box::new(lease))
     }
 
     async fn catalog(&self) -> Result<Catalog> {

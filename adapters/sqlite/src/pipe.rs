@@ -86,19 +86,25 @@ pub struct Wire {
     pub broken: bool,
 }
 
-fn block_on<T>(waker: &Waker, future: impl Future<Output = T>) -> T {
+fn block_on<T>(
+    shared: &Shared,
+    waker: &Waker,
+    future: impl Future<Output = io::Result<T>>,
+) -> io::Result<T> {
     let mut future = pin!(future);
-    loop {
+    while !shared.is_ending() {
         match future.as_mut().poll(&mut Context::from_waker(waker)) {
             Poll::Ready(result) => return result,
             Poll::Pending => thread::park(),
         }
     }
+    Err(io::ErrorKind::ConnectionAborted.into())
 }
 
 impl Wire {
     /// Must be made on the thread that will use it.
     pub fn new(stream: DuplexStream, shared: Arc<Shared>) -> Self {
+        *shared.thread.lock() = Some(thread::current());
         let waker = Arc::new(Unpark(thread::current())).into();
         Self {
             stream,
@@ -114,6 +120,9 @@ impl Wire {
     /// Waits for the next message's tag and body.
     pub fn receive(&mut self) -> Result<(u8, Bytes)> {
         loop {
+            if self.shared.is_ending() {
+                return Err(self.fail("the connection is closed"));
+            }
             match frame::header(&self.input) {
                 Ok(Some((tag, size))) if size <= self.input.len() => {
                     self.shared.serving.store(self.consumed, SeqCst);
@@ -126,7 +135,10 @@ impl Wire {
             if self.input.capacity() - self.input.len() < CHUNK / 8 {
                 self.input.reserve(CHUNK);
             }
-            if !matches!(block_on(&self.waker, self.stream.read_buf(&mut self.input)), Ok(1..)) {
+            if !matches!(
+                block_on(&self.shared, &self.waker, self.stream.read_buf(&mut self.input)),
+                Ok(1..)
+            ) {
                 return Err(self.fail("the connection is closed"));
             }
         }
@@ -139,7 +151,7 @@ impl Wire {
 
     /// Sends what has been written, waiting while the pipe is full.
     pub fn flush(&mut self) -> Result<()> {
-        let sent = block_on(&self.waker, self.stream.write_all(&self.out));
+        let sent = block_on(&self.shared, &self.waker, self.stream.write_all(&self.out));
         self.out.clear();
         if self.out.capacity() > CAPACITY {
             self.out = BytesMut::new();

@@ -1,18 +1,22 @@
 //! What a connection's thread shares with SQLite's callbacks and with the proxy's side of the pipe.
 
 use std::io;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64};
+use std::thread::Thread;
 use std::time::{Duration, Instant};
 
 use async_trait::async_trait;
 use parking_lot::{Condvar, Mutex};
 use tiergate_adapters::Backend;
+use tokio::sync::watch;
 
 use crate::error::{Result, SqlError, error, fail};
 use crate::settings::{DEFAULTS, Settings};
 
 const MAX_BUSY_WAIT: Duration = Duration::from_secs(30);
+const MAX_END_WAIT: Duration = Duration::from_secs(10);
 
 pub struct Shared {
     pub site: String,
@@ -30,6 +34,20 @@ pub struct Shared {
     /// The running statement's limits, or none between statements.
     running: Mutex<Option<Limits>>,
     wake: Condvar,
+    /// Set when the thread must serve no further message.
+    ending: AtomicBool,
+    /// The thread, which parks while it waits for the pipe.
+    pub thread: Mutex<Option<Thread>>,
+    alive: watch::Sender<bool>,
+}
+
+/// Held for as long as a connection's thread may touch the file.
+pub struct Alive(Arc<Shared>);
+
+impl Drop for Alive {
+    fn drop(&mut self) {
+        self.0.alive.send_replace(false);
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -52,7 +70,27 @@ impl Shared {
             closed: AtomicBool::new(false),
             running: Mutex::default(),
             wake: Condvar::new(),
+            ending: AtomicBool::new(false),
+            thread: Mutex::default(),
+            alive: watch::Sender::new(true),
         }
+    }
+
+    pub fn live(self: &Arc<Self>) -> Alive {
+        Alive(Arc::clone(self))
+    }
+
+    /// Stops the running statement, and has the thread roll back and leave.
+    pub fn order_end(&self) {
+        self.ending.store(true, SeqCst);
+        self.close();
+        if let Some(thread) = &*self.thread.lock() {
+            thread.unpark();
+        }
+    }
+
+    pub fn is_ending(&self) -> bool {
+        self.ending.load(SeqCst)
     }
 
     /// Starts the part of a statement that a cancel or a timeout can stop.
@@ -143,5 +181,12 @@ impl Backend for Shared {
         self.cancel_before.store(self.sent.load(SeqCst), SeqCst);
         self.rouse();
         Ok(())
+    }
+
+    async fn end(&self) -> Result<()> {
+        self.order_end();
+        let mut alive = self.alive.subscribe();
+        let ended = tokio::time::timeout(MAX_END_WAIT, alive.wait_for(|alive| !alive)).await;
+        ended.map(drop).map_err(|_| SqlError::unreachable(&self.site, "a connection will not end"))
     }
 }

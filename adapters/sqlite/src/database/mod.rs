@@ -29,7 +29,7 @@ use crate::shared::Shared;
 use crate::value::{MAX_VALUE_SIZE, text};
 
 /// A file's device and inode.
-type Identity = (u64, u64);
+pub type Identity = (u64, u64);
 
 pub struct Database {
     path: PathBuf,
@@ -45,7 +45,7 @@ pub struct Database {
 }
 
 /// Looks at the file without opening it: closing any descriptor would drop SQLite's locks.
-fn identify(path: &Path) -> Result<Identity, String> {
+pub fn identify(path: &Path) -> Result<Identity, String> {
     match std::fs::metadata(path) {
         Ok(file) if file.is_file() => Ok((file.dev(), file.ino())),
         Ok(_) => Err("its path is not a file".to_owned()),
