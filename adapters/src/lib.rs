@@ -37,12 +37,43 @@ pub trait Site: Send + Sync {
     /// Decodes the answer to [`Site::catalog_query`].
     fn decode_catalog(&self, answer: &str) -> Result<Catalog, SqlError>;
 
+    /// Takes the lease that keeps a second proxy off the site, or fails with 55006 if another
+    /// holds it. Before it returns, every connection opened under an earlier lease has ended.
+    async fn lease(&self) -> Result<Box<dyn Lease>, SqlError>;
+
+    /// The names of the transactions that are prepared in this database and outlive their
+    /// connections. A site that gives a redo record when it prepares has none.
+    async fn prepared(&self) -> Result<Vec<String>, SqlError>;
+
+    /// Commits or rolls back a prepared transaction whose connection has ended. Doing so again,
+    /// or after its own connection did, changes nothing.
+    async fn settle(&self, name: &str, verdict: Verdict<'_>) -> Result<(), SqlError>;
+
+    /// Says that [`Site::settle`] will never be called for these names, so that the site may drop
+    /// whatever tells it that they have committed. The log's thread calls it, so it must not block.
+    fn forget(&self, _names: &[String]) {}
+
     /// Who waits for whose lock inside the site at this moment: the [`Backend::id`] of each waiter
     /// and of a blocker. Either may be a backend that the proxy did not open. A transaction
     /// prepared as `tiergate_..._ID` blocks as the backend `ID`. Uses no pooled connection.
     async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, SqlError> {
         Ok(Vec::new())
     }
+}
+
+/// The right to serve a site. Dropping it gives that up.
+#[async_trait]
+pub trait Lease: Send + Sync {
+    /// Waits until the lease can no longer be relied on.
+    async fn lost(&self);
+}
+
+/// What becomes of a prepared transaction.
+#[derive(Clone, Copy, Debug)]
+pub enum Verdict<'a> {
+    /// With the redo record that the site gave when it prepared, if it gave one.
+    Commit { redo: Option<&'a [u8]> },
+    Abort,
 }
 
 /// Whom a connection serves, for a site that can enforce the labels a second time.
@@ -86,4 +117,7 @@ pub trait Backend: Send + Sync {
     /// Fails the running statement, if any, with 57014. Once this returns `Ok`, the request can
     /// no longer hit a statement sent later.
     async fn cancel(&self) -> io::Result<()>;
+
+    /// Ends the backend, and returns `Ok` once it is certain to do nothing more.
+    async fn end(&self) -> Result<(), SqlError>;
 }

@@ -322,8 +322,8 @@ SELECT json_build_object(
         FROM pg_settings
         WHERE name IN ('application_name', 'client_encoding', 'DateStyle',
             'default_transaction_read_only', 'in_hot_standby', 'integer_datetimes', 'IntervalStyle',
-            'scram_iterations', 'search_path', 'server_encoding', 'server_version',
-            'standard_conforming_strings', 'TimeZone')),
+            'max_prepared_transactions', 'scram_iterations', 'search_path', 'server_encoding',
+            'server_version', 'standard_conforming_strings', 'TimeZone')),
     'schemas', ARRAY(
         SELECT nspname FROM pg_namespace
         WHERE nspname !~ '^pg_(toast|temp_)' AND has_schema_privilege(oid, 'USAGE') ORDER BY 1),

@@ -1,20 +1,25 @@
-//! The connections that read a site's catalog and its waits for locks. Each is opened when needed,
-//! and again after any failure.
+//! The connections that read a site's catalog and its waits for locks, and that settle what is left
+//! prepared. Each is opened when needed, and again after any failure.
 
 use std::sync::Arc;
 use std::time::Duration;
 
-use tiergate_adapters::SqlError;
-use tokio::sync::Mutex;
-use tokio::task::AbortHandle;
+use postgres_protocol::escape::escape_literal;
+use tiergate_adapters::{SqlError, Verdict};
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::task::JoinHandle;
+use tokio::time::sleep;
 use tokio_postgres::config::SslMode;
+use tokio_postgres::error::SqlState as Code;
 use tokio_postgres::{Client, NoTls, SimpleQueryMessage, Statement};
 
 use crate::CATALOG_QUERY;
 use crate::endpoint::{Endpoint, Failure, PINNED};
+use crate::lease::{EXIT_TIMEOUT, RETRY, Token, end_marked};
 
 const STAMP_TIMEOUT: Duration = Duration::from_secs(5);
 const WAITS_TIMEOUT: Duration = Duration::from_secs(5);
+const SETTLE_TIMEOUT: Duration = Duration::from_secs(10);
 const CATALOG_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Sent with SET and not at startup, so that the session's defaults stay those of the login.
@@ -36,14 +41,14 @@ struct Session {
 }
 
 /// A connection, with the query that it asks over and over.
-struct Probe {
-    client: Client,
-    query: Statement,
-    _driver: Driver,
+pub struct Probe {
+    pub client: Client,
+    pub query: Statement,
+    pub driver: Driver,
 }
 
 /// The task that owns the socket. It would otherwise wait for a silent server for ever.
-struct Driver(AbortHandle);
+pub struct Driver(pub JoinHandle<()>);
 
 impl Drop for Driver {
     fn drop(&mut self) {
@@ -84,16 +89,77 @@ impl Control {
 
     pub async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, SqlError> {
         let work = async {
-            let mut slot = self.lookout.lock().await;
-            let probe = match slot.take().filter(|probe| !probe.client.is_closed()) {
-                Some(probe) => probe,
-                None => Probe::open(&self.endpoint, include_str!("waits.sql")).await?,
-            };
+            let (mut slot, probe) = self.lookout().await?;
             let rows = probe.client.query(&probe.query, &[]).await?;
             *slot = Some(probe);
             rows.iter().map(|row| Ok((row.try_get(0)?, row.try_get(1)?))).collect()
         };
         self.endpoint.bounded(self.limit(WAITS_TIMEOUT), work).await
+    }
+
+    pub async fn prepared(&self) -> Result<Vec<String>, SqlError> {
+        let query = "SELECT gid FROM pg_prepared_xacts WHERE database = current_database() \
+                     ORDER BY prepared";
+        let work = async {
+            let (mut slot, probe) = self.lookout().await?;
+            let rows = probe.client.query(query, &[]).await?;
+            *slot = Some(probe);
+            rows.iter().map(|row| Ok(row.try_get(0)?)).collect()
+        };
+        self.endpoint.bounded(self.limit(SETTLE_TIMEOUT), work).await
+    }
+
+    pub async fn settle(&self, name: &str, verdict: Verdict<'_>) -> Result<(), SqlError> {
+        let verb = if matches!(verdict, Verdict::Abort) { "ROLLBACK" } else { "COMMIT" };
+        let command = format!("{verb} PREPARED {}", escape_literal(name));
+        let work = async {
+            loop {
+                let (mut slot, probe) = self.lookout().await?;
+                let busy = match probe.client.batch_execute(&command).await {
+                    Ok(()) => false,
+                    Err(error) if error.code() == Some(&Code::UNDEFINED_OBJECT) => false,
+                    // Another backend is settling it, and may yet fail.
+                    Err(error) if error.code() == Some(&Code::OBJECT_NOT_IN_PREREQUISITE_STATE) => {
+                        true
+                    }
+                    Err(error) => return Err(error.into()),
+                };
+                *slot = Some(probe);
+                drop(slot);
+                if !busy {
+                    return Ok(());
+                }
+                sleep(RETRY).await;
+            }
+        };
+        self.endpoint.bounded(self.limit(SETTLE_TIMEOUT), work).await
+    }
+
+    /// Ends a data connection's backend, and waits for it to exit.
+    pub async fn end(&self, process: i32, token: Token) -> Result<(), SqlError> {
+        let work = async {
+            loop {
+                let (mut slot, probe) = self.lookout().await?;
+                let gone = end_marked(&probe.client, Some((process, token))).await?;
+                *slot = Some(probe);
+                drop(slot);
+                if gone {
+                    return Ok(());
+                }
+                sleep(RETRY).await;
+            }
+        };
+        self.endpoint.bounded(self.limit(EXIT_TIMEOUT), work).await
+    }
+
+    /// The second connection, and the slot to put it back in if it still works.
+    async fn lookout(&self) -> Result<(MutexGuard<'_, Option<Probe>>, Probe), Failure> {
+        let mut slot = self.lookout.lock().await;
+        let probe = match slot.take().filter(|probe| !probe.client.is_closed()) {
+            Some(probe) => probe,
+            None => Probe::open(&self.endpoint, include_str!("waits.sql")).await?,
+        };
+        Ok((slot, probe))
     }
 
     fn limit(&self, for_query: Duration) -> Duration {
@@ -125,7 +191,7 @@ impl Control {
 }
 
 impl Probe {
-    async fn open(endpoint: &Endpoint, query: &str) -> Result<Self, Failure> {
+    pub async fn open(endpoint: &Endpoint, query: &str) -> Result<Self, Failure> {
         let mut config = endpoint.config.clone();
         let mut options = config.get_options().unwrap_or_default().to_owned();
         for (name, value) in PINNED {
@@ -134,10 +200,10 @@ impl Probe {
         config.options(options).application_name("tiergate").ssl_mode(SslMode::Disable);
         let (stream, _) = endpoint.open().await?;
         let (client, connection) = config.connect_raw(stream, NoTls).await?;
-        let driver = Driver(tokio::spawn(connection).abort_handle());
+        let driver = Driver(tokio::spawn(async { drop(connection.await) }));
         client.batch_execute(SETUP).await?;
         let query = client.prepare(query).await?;
-        Ok(Self { client, query, _driver: driver })
+        Ok(Self { client, query, driver })
     }
 }
 

@@ -1,41 +1,67 @@
 //! Postgres databases as Tiergate sites.
 //!
 //! A data connection is a bare socket, logged in and then handed over, so that the proxy relays
-//! the server's own bytes. One control connection reads the catalog, and another the waits for
-//! locks. TLS is left out: it belongs in `Endpoint::open`, through which every connection passes.
+//! the server's own bytes. One control connection reads the catalog, a second watches the waits for
+//! locks and settles prepared transactions, and a third holds the lease.
+//! TLS is left out: it belongs in `Endpoint::open`, through which every connection passes.
 
 mod control;
 mod endpoint;
+mod lease;
 mod login;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use tiergate_adapters::{Catalog, Connection, Grant, Site, SqlError, SqlState};
+use tiergate_adapters::{Catalog, Connection, Grant, Lease, Site, SqlError, SqlState, Verdict};
+use tokio::sync::Mutex;
 
 use control::Control;
 use endpoint::Endpoint;
+use lease::Token;
 
 const CATALOG_QUERY: &str = include_str!("catalog.sql");
 
 /// One Postgres database.
 pub struct PostgresSite {
     endpoint: Arc<Endpoint>,
-    control: Control,
+    control: Arc<Control>,
+    /// Identifies the latest lease taken, which data connections check is still held.
+    holder: Mutex<Option<Token>>,
 }
 
 impl PostgresSite {
     /// Checks the URL. Nothing connects until the site is used.
     pub fn new(name: &str, url: &str) -> Result<Self, SqlError> {
         let endpoint = Arc::new(Endpoint::parse(name, url)?);
-        Ok(Self { control: Control::new(Arc::clone(&endpoint)), endpoint })
+        Ok(Self {
+            control: Arc::new(Control::new(Arc::clone(&endpoint))),
+            endpoint,
+            holder: Mutex::default(),
+        })
     }
 }
 
 #[async_trait]
 impl Site for PostgresSite {
     async fn connect(&self, _grant: Grant) -> Result<Connection, SqlError> {
-        login::connect(&self.endpoint).await
+        let holder = *self.holder.lock().await;
+        login::connect(&self.endpoint, self.control.clone(), holder).await
+    }
+
+    async fn lease(&self) -> Result<Box<dyn Lease>, SqlError> {
+        let token = Token::random();
+        let lease = lease::take(&self.endpoint, token).await?;
+        *self.holder.lock().await = Some(token);
+        Ok(lease)
+    }
+
+    async fn prepared(&self) -> Result<Vec<String>, SqlError> {
+        self.control.prepared().await
+    }
+
+    async fn settle(&self, name: &str, verdict: Verdict<'_>) -> Result<(), SqlError> {
+        self.control.settle(name, verdict).await
     }
 
     async fn catalog(&self) -> Result<Catalog, SqlError> {

@@ -1,4 +1,4 @@
-//! Logs a data connection in, and cancels its statements.
+//! Logs a data connection in, cancels its statements, and ends it.
 
 use std::io;
 use std::sync::Arc;
@@ -13,7 +13,9 @@ use tiergate_adapters::frame::{self, Reader, backend};
 use tiergate_adapters::{Backend, Connection, SqlError, Stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
+use crate::control::Control;
 use crate::endpoint::{Address, Endpoint, Failure, PINNED};
+use crate::lease::Token;
 
 const LARGEST_MESSAGE: usize = 64 * 1024;
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -25,14 +27,21 @@ const SASL: i32 = 10;
 const SASL_CONTINUE: i32 = 11;
 const SASL_FINAL: i32 = 12;
 
-pub async fn connect(endpoint: &Endpoint) -> Result<Connection, SqlError> {
+/// Fails if `holder` is given and no longer has the lease.
+pub async fn connect(
+    endpoint: &Endpoint,
+    control: Arc<Control>,
+    holder: Option<Token>,
+) -> Result<Connection, SqlError> {
     let work = async {
         let (stream, address) = endpoint.open().await?;
         let mut login = Login { endpoint, stream, out: BytesMut::new() };
         login.start().await?;
         login.authenticate().await?;
         let (process, secret) = login.wait_until_ready().await?;
-        let backend = Arc::new(Process { address, process, secret });
+        let token = Token::random();
+        login.mark(token, holder).await?;
+        let backend = Arc::new(Process { address, process, secret, token, control });
         Ok(Connection { stream: login.stream, backend })
     };
     endpoint.bounded(endpoint.connect_timeout(), work).await
@@ -115,6 +124,18 @@ impl<'a> Login<'a> {
         }
     }
 
+    async fn mark(&mut self, token: Token, holder: Option<Token>) -> Result<(), Failure> {
+        frontend::query(&token.mark(holder), &mut self.out)?;
+        self.send().await?;
+        loop {
+            match self.receive().await?.0 {
+                b'D' => return Err("this proxy has lost its lease there".into()),
+                b'Z' => return Ok(()),
+                _ => {}
+            }
+        }
+    }
+
     fn password(&self) -> Result<&'a [u8], Failure> {
         let password = self.endpoint.config.get_password();
         password.ok_or_else(|| "it asks for a password, and the URL has none".into())
@@ -163,6 +184,8 @@ struct Process {
     address: Address,
     process: i32,
     secret: i32,
+    token: Token,
+    control: Arc<Control>,
 }
 
 #[async_trait]
@@ -184,5 +207,9 @@ impl Backend for Process {
             }
         };
         tokio::time::timeout(CANCEL_TIMEOUT, work).await?
+    }
+
+    async fn end(&self) -> Result<(), SqlError> {
+        self.control.end(self.process, self.token).await
     }
 }

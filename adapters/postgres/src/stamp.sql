@@ -43,7 +43,8 @@ SELECT
         (SELECT sum(oid::int8) FROM lasting WHERE has_schema_privilege(oid, 'USAGE')),
         (SELECT bool_or(rolsuper) FROM pg_roles WHERE rolname IN (current_user, session_user)),
         hashtextextended(concat_ws(' ', current_user, current_setting('server_version'),
-            current_setting('TimeZone'), current_setting('DateStyle')), 0),
+            current_setting('TimeZone'), current_setting('DateStyle'),
+            current_setting('max_prepared_transactions')), 0),
         extract(epoch FROM pg_conf_load_time())),
     (SELECT coalesce(sum(hashtextextended(concat(setdatabase, ' ', setrole, setconfig), 0)), 0)::text
      FROM pg_db_role_setting

@@ -2,6 +2,7 @@
 
 mod catalog;
 mod connections;
+mod recovery;
 mod stamp;
 mod waits;
 
