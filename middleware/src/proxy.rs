@@ -6,9 +6,11 @@ use tiergate_analyse::Analyser;
 use tiergate_config::{Config, LabelId};
 
 use crate::arbiter::Arbiter;
+use crate::handlers::Handlers;
 use crate::plugins;
 use crate::pool::Pool;
-use crate::sites::Sites;
+use crate::recovery::Recovery;
+use crate::sites::{self, Sites};
 use crate::wire::Registry;
 
 pub struct Proxy {
@@ -16,6 +18,8 @@ pub struct Proxy {
     pub sites: Sites,
     pub registry: Registry,
     pub arbiter: Arc<Arbiter>,
+    pub handlers: Handlers,
+    pub recovery: Recovery,
     tiers: Vec<OnceLock<Arc<Tier>>>,
 }
 
@@ -26,6 +30,8 @@ pub struct Tier {
     pub analyser: Analyser,
     /// By site.
     pub pools: Vec<Pool>,
+    /// By site: whether it has anything that this label reads down.
+    pub has_lower: Vec<bool>,
 }
 
 impl Proxy {
@@ -33,10 +39,15 @@ impl Proxy {
         let schedulers = plugins::schedulers(&config)
             .map_err(|why| anyhow::anyhow!("{}: scheduler: {why}", config.path.display()))?;
         let config = Arc::new(config);
+        let adapters = config.sites.iter().map(sites::open).collect::<Result<Vec<_>, _>>()?;
+        let recovery = Recovery::open(config.clone(), adapters.clone())?;
         Ok(Self {
-            sites: Sites::open(&config)?,
+            sites: Sites::new(&config, adapters, &recovery),
             registry: Registry::new(config.limits.clients),
             tiers: config.labels.ids().map(|_| OnceLock::new()).collect(),
+            handlers: Handlers::load(&config)
+                .map_err(|why| anyhow::anyhow!("{}: {why}", config.path.display()))?,
+            recovery,
             arbiter: Arbiter::new(config.clone(), schedulers),
             config,
         })
@@ -54,6 +65,12 @@ impl Proxy {
                 label,
                 analyser: Analyser::new(self.config.limits.statement_depth),
                 pools: self.config.site_ids().map(pool).collect(),
+                has_lower: self
+                    .config
+                    .sites
+                    .iter()
+                    .map(|site| self.config.has_below(site, label))
+                    .collect(),
             })
         };
         self.tiers[label.index()].get_or_init(build).clone()

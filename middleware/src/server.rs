@@ -29,7 +29,7 @@ pub struct Server {
 }
 
 impl Server {
-    /// Starts listening, and reads the catalog of each site that is up.
+    /// Starts listening, and recovers each site that is up. Fails if another proxy serves one.
     pub async fn bind(config: Config) -> anyhow::Result<Self> {
         let proxy = Arc::new(Proxy::new(config)?);
         let listen = &proxy.config.server.listen;
@@ -37,7 +37,7 @@ impl Server {
             .await
             .with_context(|| format!("server.listen: cannot listen on {listen}"))?;
         let address = listener.local_addr()?;
-        proxy.sites.refresh_all().await;
+        proxy.sites.start().await?;
         Ok(Self { listener, address, proxy })
     }
 
@@ -54,6 +54,8 @@ impl Server {
             let proxy = proxy.clone();
             tasks.spawn(async move { proxy.sites.watch(site).await });
         }
+        let recovering = proxy.clone();
+        tasks.spawn(async move { recovering.recovery.run(&recovering.sites).await });
         let arbiter = proxy.arbiter.clone();
         tasks.spawn(async move { arbiter.keep_time().await });
         let sockets = Arc::new(Semaphore::new(proxy.config.limits.clients + OVERFLOW));

@@ -1,4 +1,4 @@
-//! The sites' adapters, and the latest catalog of each.
+//! The sites' adapters, the latest catalog of each, and whether each may serve.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
@@ -6,17 +6,22 @@ use std::time::Duration;
 
 use futures_util::future::join_all;
 use parking_lot::RwLock;
-use tiergate_adapters::{Site, SqlError};
+use tiergate_adapters::{Site, SqlError, SqlState};
 use tiergate_analyse::Schema;
 use tiergate_config::{Config, Location, SiteConfig, SiteId};
 use tiergate_postgres::PostgresSite;
 use tiergate_sqlite::SqliteSite;
+
+use crate::recovery::{Recovery, Tenure};
 
 /// How often each site is asked whether its schema has changed behind the proxy's back.
 const POLL: Duration = Duration::from_secs(1);
 
 /// The longest that a statement naming an unknown table waits for the sites to be asked again.
 const RECHECK_LIMIT: Duration = Duration::from_secs(2);
+
+/// What an adapter says when another proxy holds the lease.
+const LEASE_HELD: SqlState = SqlState::new(b"55006");
 
 /// Makes the adapter for a site, without connecting.
 pub fn open(site: &SiteConfig) -> Result<Arc<dyn Site>, SqlError> {
@@ -35,30 +40,37 @@ pub struct Sites {
 struct Entry {
     name: String,
     adapter: Arc<dyn Site>,
+    tenure: Tenure,
     /// The last catalog read. It outlives an outage, so that names still resolve.
     schema: RwLock<Option<Arc<Schema>>>,
     /// The stamp of that catalog. Held while refreshing, so that an older one never wins.
     stamp: tokio::sync::Mutex<Option<String>>,
     /// Whether the last refresh failed, so that `schema` may be out of date.
     stale: AtomicBool,
+    /// The era in which `schema` was last found fresh. Another proxy may have served since.
+    read_in: AtomicU64,
     /// Rises when the connections opened so far should no longer be used.
     era: Arc<AtomicU64>,
 }
 
 impl Sites {
-    pub fn open(config: &Config) -> Result<Self, SqlError> {
-        let entry = |site: &SiteConfig| {
-            Ok(Entry {
+    /// `adapters` are by site. None serves before its first refresh.
+    pub fn new(config: &Config, adapters: Vec<Arc<dyn Site>>, recovery: &Recovery) -> Self {
+        let entry = |(site, adapter): (&SiteConfig, Arc<dyn Site>)| {
+            let era = Arc::<AtomicU64>::default();
+            Entry {
                 name: site.name.clone(),
-                adapter: open(site)?,
+                tenure: recovery.tenure(&site.name, adapter.clone(), era.clone()),
+                adapter,
                 schema: RwLock::default(),
                 stamp: tokio::sync::Mutex::default(),
                 stale: AtomicBool::new(false),
-                era: Arc::default(),
-            })
+                read_in: AtomicU64::new(u64::MAX),
+                era,
+            }
         };
-        let entries = config.sites.iter().map(entry).collect::<Result<_, SqlError>>()?;
-        Ok(Self { entries, generation: AtomicU64::new(0) })
+        let entries = config.sites.iter().zip(adapters).map(entry).collect();
+        Self { entries, generation: AtomicU64::new(0) }
     }
 
     pub fn adapter(&self, site: SiteId) -> Arc<dyn Site> {
@@ -79,18 +91,46 @@ impl Sites {
 
     /// Whether the site must be refreshed before a statement is sent to it.
     pub fn is_stale(&self, site: SiteId) -> bool {
-        self.entries[site.index()].stale.load(Ordering::Acquire)
+        let entry = &self.entries[site.index()];
+        entry.stale.load(Ordering::Acquire)
+            || entry.read_in.load(Ordering::Acquire) != entry.era.load(Ordering::Acquire)
     }
 
     fn ids(&self) -> impl Iterator<Item = SiteId> {
         (0..self.entries.len()).map(SiteId::from_index)
     }
 
-    /// Reads the site's catalog again if it has changed.
+    /// Takes the site's lease and recovers it, unless that has been done. Gives the era in which
+    /// the lease was held.
+    pub async fn secure(&self, site: SiteId) -> Result<u64, SqlError> {
+        let Entry { tenure, era, .. } = &self.entries[site.index()];
+        loop {
+            tenure.secure().await?;
+            let era = era.load(Ordering::Acquire);
+            if tenure.is_held() {
+                return Ok(era);
+            }
+        }
+    }
+
+    /// Makes the site fit to serve: leased, recovered, and with its present catalog.
     pub async fn refresh(&self, site: SiteId) -> Result<(), SqlError> {
+        self.try_refresh(site).await.map_err(|mut error| {
+            if error.state != SqlState::CONNECTION_FAILURE {
+                let name = &self.entries[site.index()].name;
+                error.message = format!("site \"{name}\" cannot serve: {}", error.message);
+                error.state = SqlState::CONNECTION_FAILURE;
+            }
+            error
+        })
+    }
+
+    async fn try_refresh(&self, site: SiteId) -> Result<(), SqlError> {
         let entry = &self.entries[site.index()];
+        let secured = self.secure(site).await;
         let mut known = entry.stamp.lock().await;
         let outcome = async {
+            let mut era = secured?;
             let stamp = Some(entry.adapter.catalog_stamp().await?);
             if stamp != *known {
                 let schema = Schema::new(entry.adapter.catalog().await?);
@@ -98,11 +138,13 @@ impl Sites {
                 let defaults = &schema.catalog().settings;
                 if self.schema(site).is_some_and(|old| old.catalog().settings != *defaults) {
                     entry.era.fetch_add(1, Ordering::Release);
+                    era += 1;
                 }
                 *entry.schema.write() = Some(Arc::new(schema));
                 self.generation.fetch_add(1, Ordering::Release);
                 *known = stamp;
             }
+            entry.read_in.store(era, Ordering::Release);
             Ok::<_, SqlError>(())
         }
         .await;
@@ -114,7 +156,16 @@ impl Sites {
         outcome
     }
 
-    pub async fn refresh_all(&self) {
+    /// Recovers every site that is up. Fails only if another proxy is serving one.
+    pub async fn start(&self) -> anyhow::Result<()> {
+        let outcomes = join_all(self.ids().map(|site| self.try_refresh(site))).await;
+        match outcomes.into_iter().filter_map(Result::err).find(|error| error.state == LEASE_HELD) {
+            Some(error) => anyhow::bail!("{error}. {}", error.hint.as_deref().unwrap_or_default()),
+            None => Ok(()),
+        }
+    }
+
+    async fn refresh_all(&self) {
         join_all(self.ids().map(|site| self.refresh(site))).await;
     }
 
@@ -126,12 +177,21 @@ impl Sites {
         self.generation() != generation
     }
 
-    /// Keeps one site's catalog fresh, for ever.
+    /// Keeps one site leased and its catalog fresh, for ever.
     pub async fn watch(&self, site: SiteId) {
-        loop {
-            tokio::time::sleep(POLL).await;
-            // `refresh` logs a failure, and marks the site.
-            let _ = self.refresh(site).await;
-        }
+        let poll = async {
+            loop {
+                tokio::time::sleep(POLL).await;
+                // `refresh` logs a failure, and marks the site.
+                let _ = self.refresh(site).await;
+            }
+        };
+        // Apart from the poll, which a silent site can hold up.
+        let guard = async {
+            loop {
+                self.entries[site.index()].tenure.lost().await;
+            }
+        };
+        tokio::join!(poll, guard);
     }
 }
