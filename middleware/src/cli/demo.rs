@@ -24,10 +24,11 @@ const CONFIG: &str = include_str!("demo/tiergate.toml");
 const PASSWORD: &str = "demo";
 
 /// For each site in [`CONFIG`], the SQL that resets it.
-const SITES: [(&str, &str); 3] = [
+const SITES: [(&str, &str); 4] = [
     ("hospital", include_str!("demo/hospital.sql")),
     ("ledger", include_str!("demo/ledger.sql")),
     ("records", include_str!("demo/records.sql")),
+    ("stores", include_str!("demo/stores.sql")),
 ];
 
 #[derive(clap::Args)]

@@ -15,7 +15,8 @@ pub const SUGGESTIONS: [(&str, &str, &str); 4] = [
 
 const CAST: &str = "
 Labels   public < internal < secret
-Tables   wards (public), invoices and rota (internal), patients (secret): a SQLite file a label
+Tables   wards (public), invoices, rota and deliveries (internal), patients (secret)
+Sites    hospital, ledger, stores and records: four SQLite files
 Users    ana, a doctor cleared for secret
          ben, cy and dee, clerks, and eva, their manager, all cleared for internal";
 
@@ -27,7 +28,9 @@ pub async fn tour(guide: &mut Guide) -> Result<()> {
     missing_right(guide).await?;
     raise_the_label(guide).await?;
     two_sites(guide).await?;
-    significant_first(guide).await
+    significant_first(guide).await?;
+    commit_across_sites(guide).await?;
+    replay(guide).await
 }
 
 async fn read_down(guide: &mut Guide) -> Result<()> {
@@ -99,4 +102,43 @@ async fn significant_first(guide: &mut Guide) -> Result<()> {
     }
     ben.reads("SELECT names FROM rota", &["ben eva cy dee"]).await?;
     guide.say("   eva went ahead of the clerks, who kept their own order.")
+}
+
+async fn commit_across_sites(guide: &mut Guide) -> Result<()> {
+    let story = "An invoice and its delivery are in different files. Both commit, or neither.";
+    guide.chapter("One commit, two sites", story)?;
+    let ben = guide.connect("ben", None).await?;
+    ben.changes("BEGIN; INSERT INTO invoices VALUES (4, 'Masks', 90)", 1).await?;
+    ben.changes("INSERT INTO deliveries VALUES (4, 1)", 1).await?;
+    ben.reads("COMMIT", &[]).await?;
+    guide.say("   There is no shelf 9, which the second site finds out only at COMMIT.")?;
+    ben.changes("BEGIN; INSERT INTO invoices VALUES (5, 'Soap', 30)", 1).await?;
+    ben.changes("INSERT INTO deliveries VALUES (5, 9)", 1).await?;
+    ben.fails("COMMIT", &SqlState::FOREIGN_KEY_VIOLATION, &["foreign key"]).await?;
+    ben.reads("SELECT id, item FROM invoices WHERE id > 3", &["4 | Masks"]).await?;
+    ben.reads("SELECT invoice, shelf FROM deliveries", &["4 | 1"]).await
+}
+
+async fn replay(guide: &mut Guide) -> Result<()> {
+    let story = "A public write never waits for a secret reader. Under SEP, the reader fails.";
+    guide.chapter("A replay saves a transaction", story)?;
+    let secret = guide.connect("ana", None).await?.shown_as("ana at secret");
+    let public = guide.connect("ana", Some("public")).await?.shown_as("ana at public");
+    let admit = async |protocol: &str| {
+        secret.reads(&format!("BEGIN; SET LOCAL tiergate.commit = '{protocol}'"), &[]).await?;
+        secret.reads("SELECT name FROM wards WHERE id = 1", &["Cardiology"]).await?;
+        secret.changes("INSERT INTO patients VALUES (3, 1, 'angina')", 1).await?;
+        public.changes("UPDATE wards SET beds = beds + 1 WHERE id = 1", 1).await
+    };
+    admit("sep").await?;
+    secret.fails("COMMIT", &SqlState::T_R_SERIALIZATION_FAILURE, &["wards"]).await?;
+    guide.say(
+        "   ASEP, the default, reads the ward again. What ana saw still holds, so it commits.",
+    )?;
+    admit("asep").await?;
+    secret.reads("COMMIT", &[]).await?;
+    secret.reads("SHOW tiergate.last_commit", &["asep | 2 | 1 | 2 | 1 | 12 | t"]).await?;
+    guide.say(
+        "   That is 2 sites, 1 read down, 2 rounds, 1 rollback, 12 messages, and serializable.",
+    )
 }

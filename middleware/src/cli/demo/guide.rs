@@ -22,6 +22,7 @@ pub struct Guide {
 /// One connection to the proxy.
 pub struct Visitor {
     user: &'static str,
+    prompt: &'static str,
     client: Client,
 }
 
@@ -55,7 +56,7 @@ impl Guide {
             .await?
             .with_context(|| format!("{user} could not log in"))?;
         tokio::spawn(connection);
-        Ok(Visitor { user, client })
+        Ok(Visitor { user, prompt: user, client })
     }
 }
 
@@ -67,6 +68,11 @@ struct Answer {
 }
 
 impl Visitor {
+    /// Tells apart two connections of one user.
+    pub fn shown_as(self, prompt: &'static str) -> Self {
+        Self { prompt, ..self }
+    }
+
     /// The statement must give exactly these rows, each written `a | b`.
     pub async fn reads(&self, sql: &str, expected: &[&str]) -> anyhow::Result<()> {
         let answer = self.send(sql).await?.context("this step should have worked")?;
@@ -134,7 +140,7 @@ impl Visitor {
     }
 
     fn echo(&self, sql: &str) -> io::Result<()> {
-        writeln!(io::stdout(), "   {}> {sql}", self.user)
+        writeln!(io::stdout(), "   {}> {sql}", self.prompt)
     }
 
     async fn ask(&self, sql: &str) -> anyhow::Result<Result<Answer, tokio_postgres::Error>> {
