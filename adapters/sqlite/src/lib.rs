@@ -22,10 +22,13 @@ use std::sync::{Arc, Weak};
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use tiergate_adapters::{Backend, Catalog, Connection, Grant, Lease, Reach, Site, SqlError};
+use tiergate_adapters::{
+    Backend, Catalog, Connection, Grant, Lease, Reach, Site, SqlError, Verdict,
+};
 use tokio::sync::oneshot;
 
-use crate::database::{Database, Stamper};
+pub use crate::database::MAX_REDO_SIZE;
+use crate::database::{Database, Forgotten, Stamper};
 use crate::error::{Result, error};
 use crate::lease::FileLease;
 use crate::pipe::Wire;
@@ -43,6 +46,7 @@ pub struct SqliteSite {
     name: String,
     path: PathBuf,
     stamper: Arc<Mutex<Stamper>>,
+    forgotten: Arc<Forgotten>,
     leased: AtomicBool,
     /// The connections opened since the first lease, for the next lease to end.
     backends: Mutex<Vec<Weak<Shared>>>,
@@ -56,6 +60,7 @@ impl SqliteSite {
             name: name.to_owned(),
             path,
             stamper: Arc::default(),
+            forgotten: Arc::default(),
             leased: AtomicBool::new(false),
             backends: Mutex::default(),
         }
@@ -74,6 +79,19 @@ impl SqliteSite {
             .map_err(|cause| SqlError::unreachable(&self.name, cause))?;
         answer.await.map_err(|_| SqlError::unreachable(&self.name, "its thread ended"))?
     }
+
+    /// Runs our own work over a connection of its own.
+    async fn with_file<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(Database) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let shared = Arc::new(Shared::new(&self.name));
+        let grant = Grant { label: String::new(), reach: Arc::new(|_, _| Reach::None) };
+        self.on_thread(move |path, answer| {
+            let _ = answer.send(Database::open(path, &shared, grant).and_then(work));
+        })
+        .await
+    }
 }
 
 #[async_trait]
@@ -87,14 +105,14 @@ impl Site for SqliteSite {
             backends.retain(|backend| backend.strong_count() > 0);
             backends.push(Arc::downgrade(&shared));
         }
-        let alive = shared.live();
+        let (alive, forgotten) = (shared.live(), Arc::clone(&self.forgotten));
         self.on_thread(move |path, opened| {
             // Dropped last, once the file is closed.
             let _alive = alive;
             match Database::open(path, &shared, grant) {
                 Ok(database) => {
                     let _ = opened.send(Ok(()));
-                    Session::new(database, Wire::new(far_end, shared)).serve();
+                    Session::new(database, Wire::new(far_end, shared), forgotten).serve();
                 }
                 Err(error) => drop(opened.send(Err(error))),
             }
@@ -115,15 +133,26 @@ impl Site for SqliteSite {
         Ok(Box::new(lease))
     }
 
+    async fn prepared(&self) -> Result<Vec<String>> {
+        Ok(Vec::new())
+    }
+
+    async fn settle(&self, name: &str, verdict: Verdict<'_>) -> Result<()> {
+        let Verdict::Commit { redo } = verdict else { return Ok(()) };
+        let record = redo.map(<[u8]>::to_vec).ok_or_else(|| {
+            error!("XX001", "transaction \"{name}\" has no redo record for site \"{}\"", self.name)
+                .with_hint("Configure the site as it was when the transaction committed.")
+        })?;
+        let name = name.to_owned();
+        self.with_file(move |database| database.redo(&name, &record)).await
+    }
+
+    fn forget(&self, names: &[String]) {
+        self.forgotten.add(names);
+    }
+
     async fn catalog(&self) -> Result<Catalog> {
-        let shared = Arc::new(Shared::new(&self.name));
-        let grant = Grant { label: String::new(), reach: Arc::new(|_, _| Reach::None) };
-        self.on_thread(move |path, answer| {
-            let catalog =
-                Database::open(path, &shared, grant).and_then(|mut database| database.catalog());
-            let _ = answer.send(catalog);
-        })
-        .await
+        self.with_file(|mut database| database.catalog()).await
     }
 
     async fn catalog_stamp(&self) -> Result<String> {

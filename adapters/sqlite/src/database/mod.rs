@@ -1,9 +1,13 @@
 //! One open SQLite file: its schema, and statements compiled behind the wall.
 
+mod capture;
 mod catalog;
 pub mod declared;
 mod fault;
+mod image;
 mod program;
+mod record;
+mod redo;
 pub mod schema;
 mod wall;
 
@@ -19,8 +23,12 @@ use rusqlite::limits::Limit;
 use rusqlite::{Connection, ErrorCode, OpenFlags};
 use tiergate_adapters::Grant;
 
+use self::capture::Capture;
+pub use self::capture::Mark;
 pub use self::fault::not_null;
 pub use self::program::Program;
+pub use self::record::MAX_REDO_SIZE;
+pub use self::redo::{Forgotten, Ready};
 use self::schema::Schema;
 use self::wall::Wall;
 use crate::builtin;
@@ -42,6 +50,9 @@ pub struct Database {
     /// Replaced whenever the schema may have changed, so its address identifies a version.
     pub schema: Rc<Schema>,
     schema_version: Option<i64>,
+    pub capture: Capture,
+    /// A second connection, opened when first needed, to read rows as they were committed.
+    committed: Option<Box<Self>>,
 }
 
 /// Looks at the file without opening it: closing any descriptor would drop SQLite's locks.
@@ -122,6 +133,8 @@ impl Database {
             path: path.to_owned(),
             identity,
             version: version.map_err(|fault| unreachable(fault.message))?,
+            capture: Capture::install(&connection),
+            committed: None,
             connection,
             shared: Arc::clone(shared),
             wall,
@@ -138,6 +151,23 @@ impl Database {
             *self = Self::open(&self.path, &self.shared, self.wall.grant.clone())?;
         }
         Ok(())
+    }
+
+    /// Inside a transaction: fails if its file is no longer the site's.
+    fn require_same_file(&self) -> Result<()> {
+        if identify(&self.path) != Ok(self.identity) {
+            return Err(SqlError::unreachable(
+                &self.shared.site,
+                "its file was removed or replaced",
+            ));
+        }
+        Ok(())
+    }
+
+    /// Whether there is a table of this name, reserved or not.
+    fn has_table(&self, name: &str) -> Result<bool> {
+        let sql = format!("PRAGMA main.table_info({})", crate::value::stored::quote_name(name));
+        Ok(!self.rows(&sql, |_| ())?.is_empty())
     }
 
     /// Runs `work` with `schema` up to date, in a snapshot in which it stays so. A statement
@@ -166,6 +196,7 @@ impl Database {
             self.run("SELECT 1 FROM sqlite_schema LIMIT 1")?;
             if std::mem::replace(&mut version, self.hold_version()?) == version {
                 self.schema = Rc::new(Schema::load(self)?);
+                self.capture.use_schema(&self.schema);
                 self.schema_version = version;
                 return Ok(());
             }
@@ -204,7 +235,7 @@ impl Database {
 
     /// Binds `values` and runs to the first row.
     pub fn start(&self, program: &mut Program, values: &[rusqlite::types::Value]) -> Result<bool> {
-        program.bind(values).map_err(|fault| self.explain_fault(fault))?;
+        program.bind(values.iter().map(Into::into)).map_err(|fault| self.explain_fault(fault))?;
         self.step(program)
     }
 
@@ -246,7 +277,8 @@ impl Stamper {
             Some((_, connection)) => connection,
             None => open_file(path).map_err(|cause| describe(&cause))?,
         };
-        let sql = "SELECT CAST(coalesce(group_concat(sql, ';'), '') AS BLOB) FROM sqlite_schema";
+        let sql = "SELECT CAST(coalesce(group_concat(sql, ';'), '') AS BLOB) FROM sqlite_schema \
+                   WHERE name NOT GLOB 'tiergate_commits_v*'";
         let schema: Vec<u8> =
             connection.query_row(sql, [], |row| row.get(0)).map_err(|cause| describe(&cause))?;
         self.0 = Some((identity, connection));

@@ -8,7 +8,7 @@ use std::ffi::{CStr, CString, c_int};
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
 
-use rusqlite::types::{Value, ValueRef};
+use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ffi};
 
 /// SQLite's extended result code and message.
@@ -66,7 +66,10 @@ impl Program {
     }
 
     /// Binds `?1` onward. Values that the statement never mentions are skipped.
-    pub fn bind(&mut self, values: &[Value]) -> Result<(), Fault> {
+    pub fn bind<'a>(
+        &mut self,
+        values: impl IntoIterator<Item = ValueRef<'a>>,
+    ) -> Result<(), Fault> {
         let statement = self.statement.as_ptr();
         // SAFETY: the statement is live.
         let count = unsafe { ffi::sqlite3_bind_parameter_count(statement) };
@@ -75,10 +78,10 @@ impl Program {
             // SAFETY: the statement is live, and SQLite copies each buffer before returning.
             let code = unsafe {
                 match value {
-                    Value::Null => ffi::sqlite3_bind_null(statement, index),
-                    Value::Integer(value) => ffi::sqlite3_bind_int64(statement, index, *value),
-                    Value::Real(value) => ffi::sqlite3_bind_double(statement, index, *value),
-                    Value::Text(text) => ffi::sqlite3_bind_text64(
+                    ValueRef::Null => ffi::sqlite3_bind_null(statement, index),
+                    ValueRef::Integer(value) => ffi::sqlite3_bind_int64(statement, index, value),
+                    ValueRef::Real(value) => ffi::sqlite3_bind_double(statement, index, value),
+                    ValueRef::Text(text) => ffi::sqlite3_bind_text64(
                         statement,
                         index,
                         text.as_ptr().cast(),
@@ -86,7 +89,7 @@ impl Program {
                         copy,
                         ffi::SQLITE_UTF8 as u8,
                     ),
-                    Value::Blob(bytes) => ffi::sqlite3_bind_blob64(
+                    ValueRef::Blob(bytes) => ffi::sqlite3_bind_blob64(
                         statement,
                         index,
                         bytes.as_ptr().cast(),
@@ -164,6 +167,21 @@ impl Drop for Program {
         // SAFETY: the statement is live and is not used again; its connection is still open.
         unsafe { ffi::sqlite3_finalize(self.statement.as_ptr()) };
     }
+}
+
+pub fn holds_write_lock(connection: &Connection) -> bool {
+    // SAFETY: the connection is open, and a null name means any of its databases.
+    unsafe { ffi::sqlite3_txn_state(connection.handle(), ptr::null()) == ffi::SQLITE_TXN_WRITE }
+}
+
+/// Whether a deferred foreign key would fail a commit now.
+pub fn has_deferred_violations(connection: &Connection) -> bool {
+    let (mut now, mut highest, what) = (0, 0, ffi::SQLITE_DBSTATUS_DEFERRED_FKS);
+    // SAFETY: the connection is open, and both outputs are valid.
+    let code = unsafe {
+        ffi::sqlite3_db_status(connection.handle(), what, &raw mut now, &raw mut highest, 0)
+    };
+    code != ffi::SQLITE_OK || now != 0
 }
 
 /// The collation that a table's column declares, unless it is the bytewise one.

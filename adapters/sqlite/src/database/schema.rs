@@ -35,6 +35,8 @@ pub struct Table {
     pub sql: String,
     pub columns: Vec<Rc<Column>>,
     pub primary_key: Vec<String>,
+    /// In a table WITHOUT ROWID, the place and collation of each column of the key.
+    pub stored_key: Vec<(usize, String)>,
     pub indexes: Vec<Index>,
     pub foreign_keys: Vec<ForeignKey>,
     /// The definitions of its triggers.
@@ -170,6 +172,11 @@ impl Table {
         database: &Database,
         definitions: &HashMap<String, String>,
     ) -> Result<()> {
+        let key = database
+            .rows(&format!("PRAGMA index_xinfo({})", quote_name(&self.name)), |row| {
+                (row.integer(5) != 0).then(|| (row.integer(1) as usize, row.text(4)))
+            })?;
+        self.stored_key = key.into_iter().flatten().collect();
         let list = format!("PRAGMA index_list({})", quote_name(&self.name));
         for (name, unique, origin) in database.rows(&list, |row| {
             (row.text(1).to_ascii_lowercase(), row.integer(2) != 0, row.text(3))

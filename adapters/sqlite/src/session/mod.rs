@@ -8,9 +8,11 @@ mod portal;
 mod shape;
 mod statement;
 mod transaction;
+mod two_phase;
 
 use std::collections::HashMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use tiergate_adapters::frame::backend::{self, Bare, Severity};
 use tiergate_adapters::frame::frontend::{Formats, Message, Target};
@@ -18,7 +20,7 @@ use tiergate_adapters::frame::frontend::{Formats, Message, Target};
 use self::portal::Portal;
 use self::statement::{Cache, Prepared, Statement};
 use self::transaction::Transaction;
-use crate::database::Database;
+use crate::database::{Database, Forgotten, Ready};
 use crate::error::{Result, SqlError, unsupported};
 use crate::pipe::Wire;
 use crate::settings::{DEFAULTS, REPORTED, Settings};
@@ -27,6 +29,9 @@ pub struct Session {
     database: Database,
     wire: Wire,
     transaction: Transaction,
+    /// The prepared transaction. While there is one, `transaction` is idle and SQLite's is not.
+    held: Option<Ready>,
+    forgotten: Arc<Forgotten>,
     cache: Cache,
     prepared: HashMap<String, Rc<Prepared>>,
     portals: HashMap<String, Portal>,
@@ -37,11 +42,13 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(database: Database, wire: Wire) -> Self {
+    pub fn new(database: Database, wire: Wire, forgotten: Arc<Forgotten>) -> Self {
         Self {
             database,
             wire,
             transaction: Transaction::default(),
+            held: None,
+            forgotten,
             cache: Cache::new(),
             prepared: HashMap::new(),
             portals: HashMap::new(),

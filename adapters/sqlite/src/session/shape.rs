@@ -40,6 +40,7 @@ fn literal(token: Token, written: &str) -> Option<(Kind, String)> {
 
 fn shape(text: &str) -> Option<Shape> {
     let verb = text.trim_ascii_start().get(..6).filter(|_| text.len() <= MAX_CACHED_TEXT)?;
+    // This also keeps blank text from `scan_tokens`, which aborts the process on finding no token.
     ["select", "insert", "update", "delete"].iter().find(|word| word.eq_ignore_ascii_case(verb))?;
     let mut shape = Shape::default();
     let (mut copied, mut previous) = (0, "");

@@ -9,6 +9,7 @@ use tiergate_adapters::frame::backend::{Severity, Status};
 use super::Session;
 use super::cursor::Cursor;
 use super::statement::{Command, Statement};
+use crate::database::Mark;
 use crate::error::{Result, error, fail, unsupported};
 use crate::settings::Settings;
 use crate::translate::tree::{self, each, required};
@@ -45,6 +46,7 @@ struct Savepoint {
     settings: Settings,
     /// Whether the transaction had written by then.
     after_write: bool,
+    captured: Mark,
 }
 
 impl Transaction {
@@ -90,6 +92,11 @@ impl Session {
 
     /// Starts a transaction if there is none, and checks that the statement may run in it.
     pub(super) fn enter(&mut self, statement: &Statement) -> Result<()> {
+        if let Some(ready) = &self.held {
+            let ends = matches!(statement.node(), Some(NodeEnum::TransactionStmt(control))
+                if matches!(control.kind(), Control::TransStmtCommitPrepared | Control::TransStmtRollbackPrepared));
+            return if ends { Ok(()) } else { Err(super::two_phase::busy(ready)) };
+        }
         if self.transaction.block == Block::None {
             let mut settings = self.database.shared.settings.lock();
             settings.now = time::clock();
@@ -107,6 +114,7 @@ impl Session {
                     Control::TransStmtCommit
                         | Control::TransStmtRollback
                         | Control::TransStmtRollbackTo
+                        | Control::TransStmtPrepare
                 ) =>
             {
                 Ok(())
@@ -164,12 +172,18 @@ impl Session {
         if self.database.in_transaction() {
             self.database.run("COMMIT").inspect_err(|_| self.roll_back())?;
         }
-        self.database.shared.settings.lock().end_transaction();
-        self.transaction = Transaction::default();
+        self.leave_transaction();
         Ok(())
     }
 
-    fn roll_back(&mut self) {
+    /// Ends the transaction as far as the session goes, keeping what it has set.
+    pub(super) fn leave_transaction(&mut self) {
+        self.database.capture.rewind(Mark::default());
+        self.database.shared.settings.lock().end_transaction();
+        self.transaction = Transaction::default();
+    }
+
+    pub(super) fn roll_back(&mut self) {
         self.portals.clear();
         self.release_file();
         if self.transaction.is_active() {
@@ -186,11 +200,15 @@ impl Session {
         if self.transaction.changed_schema {
             self.database.forget_schema();
         }
+        self.database.capture.rewind(Mark::default());
         self.transaction.writing = false;
     }
 
     /// Fails the transaction after an error, and lets go of what cannot be recovered.
     pub(super) fn abort(&mut self) {
+        if self.held.is_some() {
+            return;
+        }
         if self.transaction.status() == Status::Idle {
             return self.roll_back();
         }
@@ -251,7 +269,10 @@ impl Session {
                 "RELEASE"
             }
             Control::TransStmtRollbackTo => self.roll_back_to(name).map(|()| "ROLLBACK")?,
-            _ => return Err(unsupported("two-phase commit")),
+            Control::TransStmtPrepare => self.prepare_transaction(&control.gid)?,
+            Control::TransStmtCommitPrepared => self.finish_prepared(&control.gid, true)?,
+            Control::TransStmtRollbackPrepared => self.finish_prepared(&control.gid, false)?,
+            _ => return Err(unsupported("this transaction statement")),
         })
     }
 
@@ -275,6 +296,7 @@ impl Session {
             number,
             settings,
             after_write: transaction.writing,
+            captured: self.database.capture.mark(),
         });
         Ok(())
     }
@@ -282,7 +304,7 @@ impl Session {
     fn roll_back_to(&mut self, name: &str) -> Result<()> {
         self.transaction.require_block("ROLLBACK TO SAVEPOINT")?;
         let index = self.transaction.find(name)?;
-        let Savepoint { number, after_write, ref settings, .. } =
+        let Savepoint { number, after_write, captured, ref settings, .. } =
             self.transaction.savepoints[index];
         let (settings, writing) = (settings.clone(), self.transaction.writing);
         if after_write && !writing {
@@ -297,6 +319,7 @@ impl Session {
             self.set_portals_aside(false)?;
             if after_write || settings.repeatable {
                 self.database.run(&format!("ROLLBACK TO s{number}"))?;
+                self.database.capture.rewind(captured);
             } else {
                 // No write is left, so other writers need not wait.
                 self.release_file();

@@ -1,5 +1,7 @@
 //! Drives connections to real SQLite files, and compares their replies with a real Postgres's.
 
 mod files;
+mod lease;
 mod peer;
+mod prepare;
 mod same_as_postgres;
