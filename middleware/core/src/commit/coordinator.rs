@@ -24,6 +24,7 @@ pub struct Coordinator {
 
 #[derive(Clone, Debug)]
 enum Stage {
+    Starting,
     Voting,
     /// With whether the current round has been counted.
     Confirming {
@@ -78,7 +79,10 @@ pub struct Report {
     pub messages: usize,
     /// Whether a handler gave up serializability for progress.
     pub traded: bool,
-    /// Whether EP committed past a signal that came after a site's vote.
+    /// Whether EP committed where a round would not have been clean: past a signal that came after
+    /// a site's vote, or ahead of one that a writer in mid-commit had yet to send.
+    ///
+    /// The commits with neither this nor `traded` are serializable among themselves.
     pub missed_signal: bool,
 }
 
@@ -105,7 +109,7 @@ impl Coordinator {
             id,
             max_rounds,
             participants,
-            stage: Stage::Voting,
+            stage: Stage::Starting,
             unanswered: Vec::new(),
             ignoring: Sites::new(),
             repaired: false,
@@ -134,7 +138,8 @@ impl Coordinator {
     pub fn step(&mut self, core: &mut Core, now: Time) -> Step {
         loop {
             let outcome = match self.stage.clone() {
-                Stage::Voting => self.collect_votes(core),
+                Stage::Starting => self.start(core),
+                Stage::Voting => Ok(self.collect_votes()),
                 Stage::Confirming { asked } => self.confirm(core, asked, now),
                 Stage::Deciding => self.decide(core, now),
                 Stage::Logging => return Step::Log,
@@ -155,7 +160,11 @@ impl Coordinator {
         (self.spans() && !sites.is_empty()).then_some(Step::Prepare(sites))
     }
 
-    fn collect_votes(&mut self, core: &mut Core) -> Result<Option<Step>, Reason> {
+    fn has_rounds(&self) -> bool {
+        self.report.protocol != Protocol::Ep && self.report.low_readers > 0
+    }
+
+    fn start(&mut self, core: &mut Core) -> Result<Option<Step>, Reason> {
         let (protocol, signals) = (self.report.protocol, core.signals(self.id));
         let doomed_by_signal = match protocol {
             Protocol::Ep => self.participants.iter().any(|it| it.signalled_at_last_statement),
@@ -165,17 +174,28 @@ impl Coordinator {
         if doomed_by_signal {
             return Err(Reason::Signalled(signals.to_vec()));
         }
-        let has_rounds = protocol != Protocol::Ep && self.report.low_readers > 0;
-        if !has_rounds {
-            self.report.missed_signal = !signals.is_empty();
+        if !self.has_rounds() {
+            self.report.missed_signal = match self.report.low_readers {
+                0 => !signals.is_empty(),
+                _ => !core.would_be_clean(self.id),
+            };
             core.start_commit(self.id).map_err(Reason::Doomed)?;
         }
-        if let Some(step) = self.prepare(|it| it.prepares_early(protocol)) {
-            return Ok(Some(step));
-        }
-        self.report.messages += self.participants.len();
-        self.stage = if has_rounds { Stage::Confirming { asked: false } } else { Stage::Deciding };
+        self.stage = Stage::Voting;
         Ok(None)
+    }
+
+    fn collect_votes(&mut self) -> Option<Step> {
+        let step = self.prepare(|it| it.prepares_early(self.report.protocol));
+        if step.is_none() {
+            self.report.messages += self.participants.len();
+            self.stage = if self.has_rounds() {
+                Stage::Confirming { asked: false }
+            } else {
+                Stage::Deciding
+            };
+        }
+        step
     }
 
     pub fn voted(&mut self, site: SiteId, yes: bool) {

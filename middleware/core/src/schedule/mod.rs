@@ -125,6 +125,12 @@ impl Core {
         }
     }
 
+    /// Forgets everything, as a proxy that crashes does.
+    pub(crate) fn restart(&mut self) {
+        let schedulers = std::mem::replace(&mut self.schedulers, Box::new(|_| Err(String::new())));
+        *self = Self::new(self.config.clone(), self.significance.clone(), schedulers);
+    }
+
     pub fn begin(&mut self, label: LabelId, standing: Arc<Standing>, now: Time) -> TransactionId {
         self.tiers[label.index()].insert(standing, now)
     }

@@ -61,12 +61,7 @@ impl Core {
         if !transaction.signals.iter().all(ignored) {
             return Ok(Round::Signalled(transaction.signals.clone()));
         }
-        // Such a writer already has its place before this transaction, but has not yet signalled.
-        let writers = transaction.watches.iter().flat_map(|watch| self.writers(id, watch));
-        let undecided = writers.filter(|(_, _, writer)| {
-            matches!(writer.phase, Phase::MidCommit { decided: false, .. })
-        });
-        let mut behind: SmallVec<[_; 2]> = undecided.map(|(writer, ..)| writer).collect();
+        let mut behind: SmallVec<[_; 2]> = self.undecided_writers(id).collect();
         if behind.is_empty() {
             return self.start_commit(id).map(|()| Round::Clean);
         }
@@ -77,6 +72,22 @@ impl Core {
         self.follow(id, wait);
         self.settle(now);
         Ok(Round::Wait)
+    }
+
+    /// The writers of what a transaction watches that already have their place before it, but
+    /// have not yet signalled.
+    fn undecided_writers(&self, id: TransactionId) -> impl Iterator<Item = TransactionId> {
+        let watches = self.get(id).into_iter().flat_map(|transaction| &transaction.watches);
+        let undecided =
+            watches.flat_map(move |watch| self.writers(id, watch)).filter(|(_, _, writer)| {
+                matches!(writer.phase, Phase::MidCommit { decided: false, .. })
+            });
+        undecided.map(|(writer, ..)| writer)
+    }
+
+    /// Whether a round held now would be clean without waiting.
+    pub fn would_be_clean(&self, id: TransactionId) -> bool {
+        self.signals(id).is_empty() && self.undecided_writers(id).next().is_none()
     }
 
     /// Enters mid-commit with no round.

@@ -20,7 +20,7 @@ pub struct Driver<'a> {
     pub now: Time,
     /// Ties go by client, so their order does not depend on who else there is.
     agenda: BTreeSet<(Time, usize)>,
-    trace: Vec<Entry>,
+    pub trace: Vec<Entry>,
 }
 
 impl World {
@@ -117,6 +117,7 @@ impl Driver<'_> {
             left_over: self.world.config.labels.ids().map(left_over).sum(),
             schedulers: Label::ALL.map(status).into(),
             trace: self.trace,
+            prepared: self.store.prepared(),
             changes: self.store.changes,
         }
     }

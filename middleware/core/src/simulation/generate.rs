@@ -6,7 +6,9 @@
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
-use super::{Access, Kind, Label, Pace, Protocol, Relation, Role, Script, Site, Workload};
+use tiergate_config::Protocol;
+
+use super::{Access, Fault, Handler, Kind, Label, Pace, Relation, Role, Script, Site, Workload};
 use crate::schedule::{Time, Use};
 
 /// Which workloads to draw from.
@@ -39,10 +41,7 @@ impl Workload {
     pub fn random(seed: u64, mix: Mix) -> Self {
         let mut generator = Generator::new(Xoshiro256PlusPlus::seed_from_u64(seed), mix);
         let clients = generator.random.random_range(6..=30);
-        Self {
-            scripts: (0..clients).map(|_| generator.script()).collect(),
-            protocol: Protocol::Sep,
-        }
+        Self { scripts: (0..clients).map(|_| generator.script()).collect() }
     }
 
     /// Slow commits that overlap, under a crowd of lone reads. Each writer has a key of its own,
@@ -87,7 +86,36 @@ impl Workload {
             let start = if is_writer { start } else { start * 2 };
             Script { statements, start, pace, ..Script::new(label, kind, &[]) }
         };
-        Self { scripts: (0..writers + 25).map(script).collect(), protocol: Protocol::Sep }
+        Self { scripts: (0..writers + 25).map(script).collect() }
+    }
+
+    /// Gives each client one of these protocols and handlers, and some savepoints.
+    pub fn under(mut self, seed: u64, protocols: &[Protocol], handlers: &[Handler]) -> Self {
+        let random = &mut Xoshiro256PlusPlus::seed_from_u64(!seed);
+        for script in &mut self.scripts {
+            script.protocol = one_of(random, protocols);
+            script.handler = one_of(random, handlers);
+            script.max_rounds = random.random_range(1..=5);
+            script.savepoints =
+                (1..script.statements.len()).filter(|_| random.random_ratio(2, 3)).collect();
+        }
+        self
+    }
+
+    /// Makes some steps of some commits go wrong.
+    pub fn with_faults(mut self, seed: u64) -> Self {
+        let random = &mut Xoshiro256PlusPlus::seed_from_u64(seed.rotate_left(32));
+        // A crash of the proxy ends everything, so half of the runs have none.
+        let faults = one_of(random, &[&Fault::ALL[..], &Fault::ALL[1..]]);
+        let rarity = one_of(random, &[4, 10, 30]);
+        for script in &mut self.scripts {
+            for step in 0..12 {
+                if random.random_ratio(1, rarity) {
+                    script.faults.push((step, one_of(random, faults)));
+                }
+            }
+        }
+        self
     }
 
     /// Clients of every role who all update one row, again and again. The managers alone are
@@ -104,7 +132,7 @@ impl Workload {
             pace: Pace { travel: Time::from_millis(5), ..Pace::default() },
             ..Script::new(Label::Low, Kind::Whole, &[row])
         };
-        Self { scripts: roles.zip(0..).map(script).collect(), protocol: Protocol::Sep }
+        Self { scripts: roles.zip(0..).map(script).collect() }
     }
 }
 
@@ -157,12 +185,9 @@ impl Generator {
         let is_lone = matches!(kind, Kind::Lone { .. });
         let length = if is_lone { 1 } else { self.random.random_range(1..=4) };
         Script {
-            label,
             role: one_of(&mut self.random, &Role::ALL),
-            kind,
             statements: (0..length).map(|_| self.statement(label, is_lone)).collect(),
             start: Time::from_millis(self.random.random_range(0..self.span)),
-            repeat_until: Time::ZERO,
             pace: Pace {
                 travel: self.delay(3),
                 think: self.delay(10),
@@ -171,6 +196,7 @@ impl Generator {
             },
             timeout: self.random.random_ratio(1, 10).then(|| self.delay(50)),
             rolls_back: self.random.random_ratio(1, 12),
+            ..Script::new(label, kind, &[])
         }
     }
 

@@ -2,7 +2,8 @@
 
 use std::collections::BTreeMap;
 
-use super::{Access, Label, Relation, Role, Script, Site};
+use super::{Access, Fault, Label, Relation, Role, Script, Site};
+use crate::commit::{Report, Step};
 use crate::schedule::{Cause, SchedulerStatus, Time};
 
 /// One transaction: a client, and how many it had begun before.
@@ -19,6 +20,8 @@ pub struct Record {
     pub trace: Vec<Entry>,
     /// Each table's committed changes, in the order in which its site showed them.
     pub changes: BTreeMap<Relation, Vec<Change>>,
+    /// What the sites still had prepared at the end.
+    pub prepared: Vec<(Attempt, Site)>,
     /// How many transactions, locks and connections the core still had at the end.
     pub left_over: usize,
     pub schedulers: Vec<(Label, SchedulerStatus)>,
@@ -48,6 +51,11 @@ pub enum What {
     Saw(Access, usize),
     /// A site would have made it wait for one whom the core should have kept out of its way.
     Obstructed(Attempt),
+    /// It made this access, and a handler later rolled it back.
+    Undone(Access),
+    /// By its coordinator.
+    Told(Step),
+    Struck(Fault),
     Ended(Ending),
 }
 
@@ -60,6 +68,10 @@ pub enum Ending {
     /// A lone read that must be taken again.
     Stale,
     Aborted(Cause),
+    /// A site or the log failed, or a replay would have contradicted the client.
+    Failed,
+    /// The client cannot tell whether it committed.
+    Unknown,
 }
 
 impl Record {
@@ -70,6 +82,14 @@ impl Record {
     pub fn endings(&self) -> impl Iterator<Item = (Attempt, Ending)> {
         self.trace.iter().filter_map(|entry| match entry.what {
             What::Ended(ending) => Some((entry.by, ending)),
+            _ => None,
+        })
+    }
+
+    /// Of each commit that its coordinator saw through.
+    pub fn reports(&self) -> impl Iterator<Item = (Attempt, Report)> {
+        self.trace.iter().filter_map(|entry| match entry.what {
+            What::Told(Step::Committed(report)) => Some((entry.by, report)),
             _ => None,
         })
     }

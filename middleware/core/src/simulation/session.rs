@@ -2,8 +2,9 @@
 
 use tiergate_config::{Method, Methods};
 
-use super::commit::Stage;
+use super::commit::{Progress, Stage};
 use super::driver::Driver;
+use super::replay::Done;
 use super::store::Snapshot;
 use super::{Access, Attempt, Ending, Kind, Script, Site, What};
 use crate::schedule::{Answer, Claim, Reading, Request, SiteWait, Time, TransactionId, Use};
@@ -27,6 +28,8 @@ pub enum Step {
     Relay,
     Commit(Stage),
     End(Ending),
+    /// The client has had its answer, and recovery has yet to settle some site.
+    Recover,
 }
 
 pub struct Client {
@@ -35,7 +38,9 @@ pub struct Client {
     pub due: Time,
     pub id: Option<TransactionId>,
     /// The statement that it has reached. `None` while it asks for everything in advance.
-    statement: Option<usize>,
+    pub statement: Option<usize>,
+    pub journal: Vec<Done>,
+    pub progress: Progress,
     snapshot: Option<Snapshot>,
     retakes: usize,
     /// Since when it has waited inside a site.
@@ -50,6 +55,8 @@ impl Client {
             due: Time::ZERO,
             id: None,
             statement: None,
+            journal: Vec::new(),
+            progress: Progress::default(),
             snapshot: None,
             retakes: 0,
             blocked: None,
@@ -58,7 +65,7 @@ impl Client {
 
     /// Whether it is past the point where anything could stop it ending soon.
     fn is_ending(&self) -> bool {
-        matches!(self.step, Step::End(_) | Step::Commit(Stage::Apply(_)))
+        matches!(self.step, Step::End(_) | Step::Commit(Stage::Log | Stage::Apply(_)))
     }
 }
 
@@ -84,11 +91,12 @@ impl<'a> Driver<'a> {
                 self.then(client, Step::Run, Some(self.script(client).pace.prepare))
             }
             Step::Pin => self.roll_back(client, Ending::Stale),
-            Step::Run => self.run(client),
+            Step::Run => self.run(client, id),
             Step::Relay if self.core.is_stale(id) => self.end(client, id, Ending::Stale),
             Step::Relay => self.end(client, id, Ending::Committed),
             Step::Commit(stage) => self.commit(client, id, stage),
             Step::End(ending) => self.end(client, id, ending),
+            Step::Recover => self.recover(client, id),
         }
     }
 
@@ -128,7 +136,7 @@ impl<'a> Driver<'a> {
                 Kind::Lone { .. } if state.retakes < RETAKES => Reading::Snapshot,
                 Kind::Lone { .. } => Reading::LockedSnapshot,
             },
-            mark: state.statement.unwrap_or(0) as u64,
+            mark: script.covering(state.statement.unwrap_or(0)) as u64,
             complete: state.statement.is_none() || matches!(script.kind, Kind::Lone { .. }),
             in_advance: state.statement.is_none(),
         };
@@ -173,12 +181,18 @@ impl<'a> Driver<'a> {
         self.then(client, step, Some(script.pace.travel));
     }
 
-    fn run(&mut self, client: usize) {
+    fn run(&mut self, client: usize, id: TransactionId) {
         let (script, by) = (self.script(client), self.clients[client].attempt);
+        let site = self.accesses(client).first().map(|access| access.relation.site);
+        if site.is_some_and(|site| !self.store.is_connected(by, site)) {
+            return self.roll_back(client, Ending::Failed);
+        }
         if !self.site_waits(client).is_empty() {
             return self.wait_in_site(client);
         }
         self.clients[client].blocked = None;
+        let statement = self.clients[client].statement.unwrap_or(0);
+        let mut contradicts = false;
         for access in self.accesses(client) {
             for other in self.store.blockers(by, access).collect::<Vec<_>>() {
                 if !self.clients[other.client].is_ending() {
@@ -186,9 +200,23 @@ impl<'a> Driver<'a> {
                 }
             }
             let seen = self.store.run(by, access, self.clients[client].snapshot.as_ref());
+            let done = Done { statement, access, seen, entry: self.trace.len() };
+            contradicts |= self.contradicts(client, &done);
+            self.clients[client].journal.push(done);
             self.note(client, What::Saw(access, seen));
         }
-        let next = self.clients[client].statement.map_or(0, |statement| statement + 1);
+        let (next, is_replay) =
+            (statement + 1, self.clients[client].progress.coordinator.is_some());
+        match site {
+            Some(site) if contradicts => return self.vote_no(client, site),
+            Some(site) if is_replay => return self.replay_from(client, site, next),
+            Some(site) if script.next_at(site, next).is_none() => {
+                if !self.vote_early(client, id, site) {
+                    return;
+                }
+            }
+            _ => {}
+        }
         let step = match script.kind {
             Kind::Lone { .. } => Step::Relay,
             _ if next < script.statements.len() => {
@@ -196,7 +224,7 @@ impl<'a> Driver<'a> {
                 Step::Ask
             }
             _ if script.rolls_back => Step::End(Ending::RolledBack),
-            _ => Step::Commit(Stage::Vote),
+            _ => Step::Commit(Stage::Ask),
         };
         self.then(client, step, Some(script.pace.travel + script.pace.think));
     }
@@ -243,19 +271,18 @@ impl<'a> Driver<'a> {
         }
     }
 
-    fn end(&mut self, client: usize, id: TransactionId, ending: Ending) {
+    /// Forgets the client's transaction, and starts its next if it has one.
+    pub fn start_afresh(&mut self, client: usize, is_stale: bool) {
         let script = self.script(client);
-        self.note(client, What::Ended(ending));
-        self.store.close(self.clients[client].attempt);
-        self.owners.remove(&id);
-        self.core.finish(id, self.now);
+        self.then(client, Step::Begin, None);
+        self.owners.retain(|_, owner| *owner != client);
         let Client { attempt, retakes, .. } = self.clients[client];
         self.clients[client] = Client {
             attempt: Attempt { number: attempt.number + 1, ..attempt },
-            retakes: if ending == Ending::Stale { retakes + 1 } else { 0 },
+            retakes: if is_stale { retakes + 1 } else { 0 },
             ..Client::new(client)
         };
-        if ending == Ending::Stale || self.now < script.repeat_until {
+        if is_stale || self.now < script.repeat_until {
             self.then(client, Step::Begin, Some(script.pace.think));
         }
     }

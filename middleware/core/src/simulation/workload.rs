@@ -1,14 +1,15 @@
 //! What the simulated clients do. A script holds all of its own timings, so taking one client
 //! away changes nothing that another sets out to do.
 
-use super::{Label, Protocol, Relation, Role};
+use tiergate_config::Protocol;
+
+use super::{Fault, Handler, Label, Relation, Role, Site};
 use crate::schedule::{Time, Use};
 
 #[derive(Clone, Debug, Default)]
 pub struct Workload {
     /// One for each client.
     pub scripts: Vec<Script>,
-    pub protocol: Protocol,
 }
 
 #[derive(Clone, Debug)]
@@ -25,6 +26,13 @@ pub struct Script {
     /// How long it bears any one wait.
     pub timeout: Option<Time>,
     pub rolls_back: bool,
+    pub protocol: Protocol,
+    pub handler: Handler,
+    pub max_rounds: u32,
+    /// The statements that have a savepoint before them, besides the first.
+    pub savepoints: Vec<usize>,
+    /// What goes wrong, and at which of its commit's steps of I/O, from 0.
+    pub faults: Vec<(usize, Fault)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,9 +65,9 @@ pub struct Pace {
     pub travel: Time,
     /// After each statement.
     pub think: Time,
-    /// From the clean round to the decision.
+    /// For the sites to prepare, or for a lone read to use the snapshot that it has pinned.
     pub prepare: Time,
-    /// By site: from the decision until the site shows the commit.
+    /// By site: from being told to commit until it shows the commit.
     pub commit: [Time; 3],
 }
 
@@ -83,11 +91,31 @@ impl Script {
             pace: Pace::default(),
             timeout: None,
             rolls_back: false,
+            protocol: Protocol::Sep,
+            handler: Handler::Rollback,
+            max_rounds: 3,
+            savepoints: Vec::new(),
+            faults: Vec::new(),
         }
     }
 
     pub fn accesses(&self) -> impl Iterator<Item = &Access> {
         self.statements.iter().flatten()
+    }
+
+    pub fn writes(&self) -> impl Iterator<Item = &Access> {
+        self.accesses().filter(|access| access.usage != Use::Read)
+    }
+
+    /// The last savepoint before a statement.
+    pub(super) fn covering(&self, statement: usize) -> usize {
+        self.savepoints.iter().copied().filter(|&at| at <= statement).max().unwrap_or(0)
+    }
+
+    /// The first statement at a site, from this one on.
+    pub(super) fn next_at(&self, site: Site, from: usize) -> Option<usize> {
+        (from..self.statements.len())
+            .find(|&at| self.statements[at].iter().any(|access| access.relation.site == site))
     }
 }
 

@@ -59,6 +59,10 @@ impl Label {
 impl Site {
     pub const ALL: [Self; 3] = [Self::A, Self::B, Self::File];
 
+    pub(super) fn of(id: SiteId) -> Self {
+        Self::ALL[id.index()]
+    }
+
     pub(super) fn id(self) -> SiteId {
         SiteId::from_index(self as usize)
     }

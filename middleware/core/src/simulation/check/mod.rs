@@ -1,10 +1,12 @@
 //! Judges a run by its record alone. Nothing here asks the core what it meant to do.
 
+mod commit;
 mod order;
 
 use std::collections::{BTreeMap, BTreeSet};
 
-pub use order::{serializable, subschedules};
+pub use commit::{atomic, messages};
+pub use order::{serializable, serializable_as_reported, subschedules};
 
 use super::{Attempt, Ending, Entry, Label, Record, Role, Site, What, World};
 use crate::schedule::Cause;
@@ -12,9 +14,17 @@ use crate::schedule::Cause;
 /// An error says what went wrong, and to whom.
 pub type Verdict = Result<(), String>;
 
-/// The checks that must hold for any workload, under any scheduler.
+/// The checks that must hold for any scheduler, unless a client uses EP or an ill-formed handler.
 pub fn locking(record: &Record) -> Verdict {
     serializable(record)?;
+    always(record)
+}
+
+/// The checks that must hold whatever the protocols, the handlers and the faults.
+pub fn always(record: &Record) -> Verdict {
+    atomic(record)?;
+    messages(record)?;
+    serializable_as_reported(record)?;
     finished(record)?;
     pools(record)?;
     unobstructed(record)

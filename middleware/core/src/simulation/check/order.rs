@@ -12,8 +12,25 @@ type Graph = BTreeMap<Attempt, BTreeSet<Attempt>>;
 /// The committed transactions and lone reads could have run one at a time. Of a READ COMMITTED
 /// transaction, only the writes count.
 pub fn serializable(record: &Record) -> Verdict {
-    let committed = record.endings().filter(|(_, ending)| *ending == Ending::Committed);
-    let committed: BTreeSet<_> = committed.map(|(by, _)| by).collect();
+    let unacknowledged = record.changes.values().flatten().map(|change| change.by);
+    acyclic(record, &acknowledged(record).chain(unacknowledged).collect())
+}
+
+/// The same, of those whose clients were told that they were serializable. So every cycle has a
+/// member that owned up. The others cannot know: a lower writer must not learn of a higher reader.
+pub fn serializable_as_reported(record: &Record) -> Verdict {
+    let mut vouched: BTreeSet<_> = acknowledged(record).collect();
+    for (by, _) in record.reports().filter(|(_, report)| report.traded || report.missed_signal) {
+        vouched.remove(&by);
+    }
+    acyclic(record, &vouched).map_err(|fault| format!("though none reported it, {fault}"))
+}
+
+fn acknowledged(record: &Record) -> impl Iterator<Item = Attempt> {
+    record.endings().filter(|(_, ending)| *ending == Ending::Committed).map(|(by, _)| by)
+}
+
+fn acyclic(record: &Record, committed: &BTreeSet<Attempt>) -> Verdict {
     let mut graph = Graph::new();
     for entry in record.trace.iter().filter(|entry| committed.contains(&entry.by)) {
         let What::Saw(access, seen) = entry.what else { continue };
@@ -23,7 +40,10 @@ pub fn serializable(record: &Record) -> Verdict {
         // It follows each change that it saw, and precedes each that it missed. So two writers
         // that missed each other make a cycle.
         for (at, change) in record.changes.get(&access.relation).into_iter().flatten().enumerate() {
-            if change.by != entry.by && change.access.conflicts(&access) {
+            if change.by != entry.by
+                && committed.contains(&change.by)
+                && change.access.conflicts(&access)
+            {
                 let (first, second) =
                     if at < seen { (change.by, entry.by) } else { (entry.by, change.by) };
                 graph.entry(first).or_default().insert(second);

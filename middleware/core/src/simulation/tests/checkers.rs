@@ -1,13 +1,7 @@
 //! Each checker rejects a bad run.
 
-use super::scripted::{crossed_commits, embrace, overtaken_writer, queue};
+use super::scripted::{crossed_commits, embrace, overtaken_writer, queue, straddling_reader};
 use super::*;
-
-#[track_caller]
-fn rejects<T: std::fmt::Debug>(verdict: Result<T, String>, words: &str) {
-    let fault = verdict.unwrap_err();
-    assert!(fault.contains(words), "{fault}");
-}
 
 /// Makes a client's reads see less than they did.
 fn blind(record: &mut Record, client: usize, count: usize) {
@@ -21,10 +15,11 @@ fn blind(record: &mut Record, client: usize, count: usize) {
 #[test]
 fn a_commit_with_no_round_makes_a_cycle() {
     let mut scripts = overtaken_writer(Interactive);
-    scripts[2] =
-        at(0, High, Interactive, &[read(table(A, North), 0), read(table(A, Low), 0)]).thinking(30);
-    let record = World::new(8).run(&Workload { scripts, protocol: Protocol::Ep }, fifo());
+    scripts[2] = straddling_reader().under(Ep);
+    let record = World::new(8).run(&workload(scripts), fifo());
     rejects(check::serializable(&record), "cycle");
+    // No signal had come when it committed, since the writer of what it read was undecided.
+    assert_eq!(check::serializable_as_reported(&record), Ok(()));
 }
 
 #[test]

@@ -1,9 +1,12 @@
 mod checkers;
+mod commits;
 mod schedulers;
 mod scripted;
 mod seeded;
+mod transcripts;
 
 use schedulers::*;
+use tiergate_config::Protocol::{self, Asep, Ep, Sep};
 
 use super::Ending::*;
 use super::Kind::*;
@@ -46,13 +49,21 @@ impl Script {
         Self { pace: Pace { think: ms(time), ..self.pace }, ..self }
     }
 
+    fn committing(self, time: u64) -> Self {
+        Self { pace: Pace { commit: [ms(time); 3], ..self.pace }, ..self }
+    }
+
+    fn under(self, protocol: Protocol) -> Self {
+        Self { protocol, ..self }
+    }
+
     fn preparing(self, time: u64) -> Self {
         Self { pace: Pace { prepare: ms(time), ..self.pace }, ..self }
     }
 }
 
 fn workload(scripts: Vec<Script>) -> Workload {
-    Workload { scripts, protocol: Protocol::Sep }
+    Workload { scripts }
 }
 
 /// Plays scripts under `fifo`, and makes the locking checks.
@@ -66,6 +77,12 @@ fn play_in(pool_size: usize, scripts: Vec<Script>) -> Record {
 #[track_caller]
 fn play(scripts: Vec<Script>) -> Record {
     play_in(8, scripts)
+}
+
+#[track_caller]
+fn rejects<T: std::fmt::Debug>(verdict: Result<T, String>, words: &str) {
+    let fault = verdict.unwrap_err();
+    assert!(fault.contains(words), "{fault}");
 }
 
 /// By client.

@@ -3,11 +3,14 @@
 use super::*;
 
 /// Mid reads low x and writes y. While it prepares, Low commits x, and High then reads both.
+/// Only ASEP prepares after the clean round, and only if there is a second site to write at.
 pub fn overtaken_writer(high: Kind) -> Vec<Script> {
     let (x, y) = (table(A, Low), table(A, North));
     let both = vec![vec![read(y, 0), read(x, 0)]];
     vec![
-        at(0, North, Interactive, &[read(x, 0), write(y, 0)]).preparing(100),
+        at(0, North, Whole, &[read(x, 0), write(y, 0), write(table(B, North), 0)])
+            .under(Asep)
+            .preparing(100),
         at(20, Low, Interactive, &[write(x, 0)]),
         Script { statements: both, ..at(40, High, high, &[]) },
     ]
@@ -22,12 +25,15 @@ fn nobody_reads_between_an_overtaken_writer_and_its_overtaker() {
     }
 }
 
+/// Reads the old y before Mid's round, and the new x long after.
+pub fn straddling_reader() -> Script {
+    at(0, High, Interactive, &[read(table(A, North), 0), read(table(A, Low), 0)]).thinking(30)
+}
+
 #[test]
 fn a_round_waits_for_an_undecided_writer() {
     let mut scripts = overtaken_writer(Interactive);
-    // High reads the old y before Mid's round, and the new x long after.
-    scripts[2] =
-        at(0, High, Interactive, &[read(table(A, North), 0), read(table(A, Low), 0)]).thinking(30);
+    scripts[2] = straddling_reader();
     assert_eq!(endings(&play(scripts)), [Committed, Committed, Signalled]);
 }
 
@@ -35,8 +41,12 @@ fn a_round_waits_for_an_undecided_writer() {
 fn whoever_precedes_an_overtaken_writer_is_overtaken_too() {
     let (x, y, z) = (table(A, Low), table(A, North), table(A, High));
     let record = play(vec![
-        at(0, High, Interactive, &[read(y, 0), write(z, 0)]).preparing(200),
-        at(10, North, Interactive, &[read(x, 0), write(y, 0)]).preparing(100),
+        at(0, High, Whole, &[read(y, 0), write(z, 0), write(table(B, High), 0)])
+            .under(Asep)
+            .preparing(200),
+        at(12, North, Whole, &[read(x, 0), write(y, 0), write(table(B, North), 0)])
+            .under(Asep)
+            .preparing(100),
         at(30, Low, Interactive, &[write(x, 0)]),
         Script { statements: vec![vec![read(x, 0), read(z, 0)]], ..at(50, High, LONE, &[]) },
     ]);
@@ -169,7 +179,7 @@ fn too_many_keys_lock_the_table() {
     let order_after = |keys: &[u8]| {
         let writes: Vec<_> = keys.iter().map(|&key| write(x, key)).collect();
         order(&play(vec![
-            at(0, Low, Interactive, &writes).preparing(100),
+            at(0, Low, Interactive, &writes).committing(100),
             at(50, Low, Interactive, &[write(x, 9)]),
         ]))
     };
@@ -181,7 +191,7 @@ fn too_many_keys_lock_the_table() {
 /// A clerk holds a row. Another clerk and then a manager queue for it.
 pub fn queue() -> Vec<Script> {
     let client =
-        |start, role| at(start, Low, Whole, &[write(table(A, Low), 0)]).by(role).preparing(20);
+        |start, role| at(start, Low, Whole, &[write(table(A, Low), 0)]).by(role).committing(20);
     vec![client(0, Clerk), client(5, Clerk), client(10, Manager)]
 }
 

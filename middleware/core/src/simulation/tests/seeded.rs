@@ -3,7 +3,7 @@
 use super::*;
 
 /// Tries each seed in a world of tight pools or of roomy ones.
-fn for_seeds(usual: u64, test: impl Fn(&World, u64) -> Verdict) {
+pub fn for_seeds(usual: u64, test: impl Fn(&World, u64) -> Verdict) {
     let count = std::env::var("TIERGATE_SEEDS").map_or(usual, |count| count.parse().unwrap());
     let worlds = [2, 3, 30].map(World::new);
     let fault =
