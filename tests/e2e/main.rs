@@ -1,8 +1,11 @@
 //! End-to-end tests: the real binary, real databases and real clients.
 
 mod commands;
+mod commit;
+mod crashes;
 mod garbage;
 mod harness;
+mod histories;
 mod labels;
 mod locking;
 mod login;
