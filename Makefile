@@ -3,7 +3,7 @@
 CARGO ?= cargo
 NEED := CARGO='$(CARGO)' .ci/need
 
-.PHONY: demo test bench lint
+.PHONY: demo test kills bench lint
 
 demo:
 	@$(NEED) cargo compiler libclang
@@ -12,6 +12,13 @@ demo:
 test:
 	@$(NEED) cargo compiler libclang postgres
 	$(CARGO) test --locked --workspace --no-fail-fast
+
+# The crash test at length. SEED chooses the transfers, the victims and the pauses.
+KILLS ?= 1000
+SEED ?= 1
+kills:
+	@$(NEED) cargo compiler libclang postgres
+	KILLS='$(KILLS)' SEED='$(SEED)' $(CARGO) test --locked --workspace --test e2e -- --nocapture crashes::kills
 
 # ONLY names the benchmarks to run. The default is all of them.
 bench:

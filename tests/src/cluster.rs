@@ -10,6 +10,7 @@ use std::sync::{Arc, LazyLock, Mutex};
 use tempfile::TempDir;
 
 use crate::scratch::{id, is_root};
+use crate::wait::poll;
 use crate::{Database, Login, PASSWORD, Process, Signal, free_port, scratch, verifier};
 
 const SUPERUSER: &str = "postgres";
@@ -200,16 +201,29 @@ impl Cluster {
         self.end(Signal::Quit);
     }
 
+    /// `kill -9`, of the server and of each of its backends.
+    pub fn kill_outright(&self) {
+        self.take_process().kill_with_children();
+    }
+
     fn end(&self, signal: Signal) {
-        assert!(!self.0.shared, "only a private cluster may be stopped");
-        let mut process = self.0.process.lock().unwrap().take().expect("the cluster is running");
+        let mut process = self.take_process();
         process.signal(signal);
         process.wait();
     }
 
+    fn take_process(&self) -> Process {
+        assert!(!self.0.shared, "only a private cluster may be stopped");
+        self.0.process.lock().unwrap().take().expect("the cluster is running")
+    }
+
     /// Starts again, on the same port, after [`Cluster::stop`] or [`Cluster::kill`].
     pub fn start(&self) {
-        self.0.start().unwrap_or_else(|log| panic!("Postgres did not start:\n{log}"));
+        // A killed backend holds the old shared memory until it has exited.
+        let lingers = |log: &String| log.contains("is still in use");
+        let outcome = poll(|| Some(self.0.start()).filter(|it| !it.as_ref().is_err_and(lingers)));
+        let outcome = outcome.expect("the old backends exit");
+        outcome.unwrap_or_else(|log| panic!("Postgres did not start:\n{log}"));
     }
 
     pub fn restart(&self) {

@@ -1,6 +1,7 @@
 //! A database of either kind, as a test sees it behind the proxy's back.
 
 use std::path::PathBuf;
+use std::time::Duration;
 
 use rusqlite::fallible_iterator::FallibleIterator;
 use rusqlite::types::ValueRef;
@@ -101,6 +102,18 @@ impl Database {
     /// A query's only row.
     pub async fn one(&self, sql: &str) -> String {
         crate::client::only(sql, self.rows(sql).await)
+    }
+
+    /// The names of its prepared transactions. SQLite's form of one is a held write lock.
+    pub async fn prepared(&self) -> Vec<String> {
+        if self.kind() == Kind::Postgres {
+            let names = "SELECT gid FROM pg_prepared_xacts WHERE database = current_database()";
+            return self.rows(names).await;
+        }
+        let file = self.open();
+        file.busy_timeout(Duration::ZERO).unwrap();
+        let locked = file.execute_batch("BEGIN IMMEDIATE; ROLLBACK").err();
+        locked.iter().map(ToString::to_string).collect()
     }
 
     fn open(&self) -> rusqlite::Connection {

@@ -131,6 +131,23 @@ impl Process {
         }
     }
 
+    /// Kills it along with its children, where /proc lists them.
+    pub(crate) fn kill_with_children(&mut self) {
+        // While it is stopped it starts no child and reaps none, so their ids stay theirs.
+        self.signal(Signal::Stop);
+        let parent = self.id().to_string();
+        let children = fs::read_dir("/proc").into_iter().flatten().flatten().filter_map(|entry| {
+            let status = fs::read_to_string(entry.path().join("stat")).ok()?;
+            let is_child = status.rsplit_once(')')?.1.split_whitespace().nth(1)? == parent;
+            is_child.then(|| entry.file_name().into_string().ok())?
+        });
+        let kill = format!("kill -s KILL {} {parent}", children.collect::<Vec<_>>().join(" "));
+        if self.is_running() {
+            Command::new("sh").args(["-c", &kill]).status().expect("sh starts");
+        }
+        self.wait();
+    }
+
     pub fn wait(&mut self) -> Output {
         let Some(status) = poll(|| self.status()) else {
             panic!("{} did not end:\n{}{}", self.name, self.stdout(), self.stderr());

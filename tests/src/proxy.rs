@@ -53,10 +53,14 @@ impl Binary {
         Proxy { process, port, folder, binary: self }
     }
 
-    fn listen(self, folder: &Path, environment: &[(&str, &str)]) -> (Process, u16) {
+    fn launch(self, folder: &Path, environment: &[(&str, &str)]) -> Process {
         let mut command = self.command(folder);
         command.args(["serve", "--config", CONFIG_FILE]).envs(environment.iter().copied());
-        let mut process = Process::start(&mut command, "");
+        Process::start(&mut command, "")
+    }
+
+    fn listen(self, folder: &Path, environment: &[(&str, &str)]) -> (Process, u16) {
+        let mut process = self.launch(folder, environment);
         let port = process.wait_for(|process| {
             let stdout = process.stdout();
             let (port, _) = stdout.split_once("listening on 127.0.0.1:")?.1.split_once('\n')?;
@@ -135,6 +139,14 @@ impl Proxy {
         self.kill();
         self.assert_no_panic();
         (self.process, self.port) = self.binary.listen(self.folder.path(), environment);
+    }
+
+    /// Restarts a proxy that must then end by itself, whether or not it gets as far as listening.
+    pub fn restart_to_end(&mut self, environment: &[(&str, &str)]) -> Output {
+        self.kill();
+        self.assert_no_panic();
+        self.process = self.binary.launch(self.folder.path(), environment);
+        self.wait()
     }
 
     fn assert_no_panic(&self) {
