@@ -210,12 +210,11 @@ impl<'a> Driver<'a> {
         match site {
             Some(site) if contradicts => return self.vote_no(client, site),
             Some(site) if is_replay => return self.replay_from(client, site, next),
-            Some(site) if script.next_at(site, next).is_none() => {
-                if !self.vote_early(client, id, site) {
-                    return;
-                }
-            }
             _ => {}
+        }
+        let finished = site.filter(|&site| script.next_at(site, next).is_none());
+        if finished.is_some_and(|site| !self.vote_early(client, id, site)) {
+            return;
         }
         let step = match script.kind {
             Kind::Lone { .. } => Step::Relay,
