@@ -72,7 +72,9 @@ pub trait Lease: Send + Sync {
 #[derive(Clone, Copy, Debug)]
 pub enum Verdict<'a> {
     /// With the redo record that the site gave when it prepared, if it gave one.
-    Commit { redo: Option<&'a [u8]> },
+    Commit {
+        redo: Option<&'a [u8]>,
+    },
     Abort,
 }
 
@@ -83,6 +85,29 @@ pub struct Grant {
     pub label: String,
     /// What that label may do to the table with this schema and name.
     pub reach: Arc<ReachOf>,
+    /// What `reach` cannot say of that table.
+    pub exception: Arc<ExceptionOf>,
+}
+
+impl Grant {
+    /// A grant with no exceptions.
+    pub fn plain(label: &str, reach: impl Fn(&str, &str) -> Reach + Send + Sync + 'static) -> Self {
+        Self { label: label.to_owned(), reach: Arc::new(reach), exception: Arc::new(|_, _| None) }
+    }
+}
+
+/// Maps a schema and a table name to its exception, if it has one.
+pub type ExceptionOf = dyn Fn(&str, &str) -> Option<Exception> + Send + Sync;
+
+#[derive(Clone)]
+pub enum Exception {
+    /// The label cannot read the table, but may insert into it.
+    AppendUp,
+    /// The label may read this view, whatever the view reads.
+    Declassifies,
+    /// Each row has a label of its own in `column`. `reach` maps that text to what may be done to
+    /// the row, and a new row is stamped with [`Grant::label`].
+    Rows { column: String, reach: Arc<dyn Fn(&str) -> Reach + Send + Sync> },
 }
 
 /// Maps a schema and a table name to what a label may do there.

@@ -30,7 +30,14 @@ pub struct SiteConfig {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TableEntry {
+    /// With row labels, the lowest that may use the table, and the lowest that a row may have.
     pub label: LabelId,
+    /// The column that holds each row's label.
+    pub row_label: Option<String>,
+    /// Whether it is a view that is trusted to show less than it reads.
+    pub declassifies: bool,
+    /// Whether lower sessions may insert into it, blind.
+    pub append_up: bool,
 }
 
 /// What a user-defined function may touch. Each table is `name` or `schema.name`, never a pattern.
@@ -263,12 +270,24 @@ fn pattern_at(key: &str, location: Option<&Location>) -> Result<Pattern, String>
 }
 
 fn read_table(item: Item, range: Range, labels: &mut Labels) -> Option<TableEntry> {
+    let (mut row_label, mut declassifies, mut append_up) = (None, false, false);
     let item = if item.is_text() {
         item
     } else {
         let mut section = item.section();
         // TOML reads `billing.invoices = ...` without quotes as a table, which lands here.
         let label = section.require("label", "\"public\", or put quotes around a key with a dot");
+        row_label = section.take("row_label").and_then(|item| {
+            item.parse(|column| match column.is_empty() || column.contains('\0') {
+                true => Err("expected the name of a column".to_owned()),
+                false => Ok(column.to_owned()),
+            })
+        });
+        declassifies = section.get_or("declassifies", false, Item::flag);
+        append_up = section.get_or("append_up", false, Item::flag);
+        if u8::from(row_label.is_some()) + u8::from(declassifies) + u8::from(append_up) > 1 {
+            section.place.error("choose one of `row_label`, `declassifies` and `append_up`");
+        }
         section.finish();
         label?
     };
@@ -280,7 +299,7 @@ fn read_table(item: Item, range: Range, labels: &mut Labels) -> Option<TableEntr
             range.text(labels)
         ));
     }
-    Some(TableEntry { label })
+    Some(TableEntry { label, row_label, declassifies, append_up })
 }
 
 fn read_function(mut section: Section, location: Option<&Location>) -> FunctionEntry {

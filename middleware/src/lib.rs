@@ -6,6 +6,7 @@
 mod alarm;
 mod arbiter;
 pub mod cli;
+mod grant;
 mod handlers;
 mod link;
 mod monitor;

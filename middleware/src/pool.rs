@@ -4,9 +4,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use tiergate_adapters::{Grant, Reach, Site, SqlError};
+use tiergate_adapters::{Grant, Site, SqlError};
 use tiergate_config::{Config, LabelId, SiteId};
 
+use crate::grant::grant;
 use crate::link::{Activity, Link, Sighting};
 use crate::sites::Sites;
 
@@ -26,18 +27,12 @@ pub struct Pool {
 
 impl Pool {
     pub fn new(config: &Arc<Config>, site: SiteId, sites: &Sites, label: LabelId) -> Self {
-        let policy = config.clone();
-        let reach = move |schema: &str, name: &str| match policy.site(site).table(schema, name) {
-            Some(table) if table.label == label => Reach::Write,
-            Some(table) if policy.labels.dominates(label, table.label) => Reach::Read,
-            _ => Reach::None,
-        };
         Self {
             site,
             name: config.site(site).name.as_str().into(),
             adapter: sites.adapter(site),
             era: sites.era(site),
-            grant: Grant { label: config.labels.name(label).to_owned(), reach: Arc::new(reach) },
+            grant: grant(config, site, label),
             label,
             open: Mutex::default(),
             idle: Mutex::default(),

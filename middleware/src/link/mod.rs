@@ -75,6 +75,8 @@ pub struct Link {
     settings: Values,
     pub subtransaction: Option<Subtransaction>,
     pub promise: Option<Promise>,
+    /// Whether the queued work touches something that the client cannot read.
+    concealing: bool,
     /// Of the results relayed since [`Link::start_digest`].
     digest: Option<DefaultHasher>,
     /// Whether its state is unknown, so that nothing more may be sent.
@@ -95,6 +97,8 @@ pub struct Subtransaction {
     pub signalled: bool,
     /// Whether its work is being kept for a replay. It then has the savepoint `start`, whose id is 0.
     pub journaled: bool,
+    /// Whether any statement did, so that a cursor or a deferred check may still.
+    concealed: bool,
     pub catalog: CatalogView,
 }
 
@@ -133,6 +137,7 @@ impl Link {
             settings: Values::default(),
             subtransaction: None,
             promise: None,
+            concealing: false,
             digest: None,
             broken: false,
             tainted: false,
@@ -149,7 +154,7 @@ impl Link {
     pub fn recycle(&mut self) -> bool {
         self.statements.forget_client();
         self.activity.set_owner(None);
-        self.digest = None;
+        (self.digest, self.concealing) = (None, false);
         self.row.clear();
         self.unparsed.clear();
         for buffer in [&mut self.input, &mut self.output] {
@@ -233,6 +238,7 @@ impl Link {
 
     /// The first error among the replies, once they are all in.
     pub fn outcome(&mut self) -> Result<(), SqlError> {
+        self.concealing = false;
         self.error.take().map_or(Ok(()), Err)
     }
 

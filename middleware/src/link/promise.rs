@@ -41,6 +41,7 @@ impl Promise {
 impl Link {
     /// Queues a PREPARE. `name` holds nothing that needs quoting.
     pub fn prepare(&mut self, name: String) {
+        self.admit(None);
         self.simple(&format!("PREPARE TRANSACTION '{name}'"), Sink::Vote);
         self.promise = Some(Promise { name, redo: None, vote: None });
     }

@@ -128,7 +128,7 @@ impl Link {
             let message = &input[..size];
             match tag {
                 b'E' => self.take_error(&message[HEADER..])?,
-                b'N' if front.sink != Sink::SetUp && self.error.is_none() => {
+                b'N' if front.sink != Sink::SetUp && !self.concealing && self.error.is_none() => {
                     client.put_slice(message);
                     progress = Progress::Noticed;
                 }
@@ -208,6 +208,7 @@ impl Link {
         if severity == Severity::Fatal {
             return Err(error);
         }
+        let error = if self.concealing { conceal(error) } else { error };
         let voting = self.expected.front().is_some_and(|front| front.sink == Sink::Vote);
         match self.promise.as_mut().filter(|_| voting) {
             Some(promise) => promise.vote = Some(Err(error)),
@@ -249,6 +250,27 @@ impl Link {
             None => self.statements.unnamed = None,
         }
     }
+}
+
+/// Even a message can quote a value, so only the SQLSTATE survives, except of errors in the
+/// statement's own text and those that come from outside it.
+fn conceal(error: SqlError) -> SqlError {
+    let class = error.state.as_str().get(..2).unwrap_or_default();
+    if ((class == "42" && error.position.is_some()) || ["08", "25", "57"].contains(&class))
+        && !is_raised(&error)
+    {
+        let mut kept = SqlError::new(error.state, &error.message);
+        kept.position = error.position;
+        return kept;
+    }
+    SqlError::new(error.state, "the statement failed at its site").with_detail(
+        "The cause is withheld, since the statement uses data that this session cannot read.",
+    )
+}
+
+/// Whether it came from inside a function, which can give any state and message.
+fn is_raised(error: &SqlError) -> bool {
+    error.other.iter().any(|(field, _)| *field == b'W')
 }
 
 /// Drivers look at this field to decide that they should prepare the statement again.

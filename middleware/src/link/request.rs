@@ -124,11 +124,18 @@ impl Link {
         }
     }
 
-    /// Notes what a statement that is about to be queued will do.
-    pub fn admit(&mut self, plan: &Plan) {
+    /// Notes what a statement that is about to be queued will do. With no plan, it goes on with
+    /// earlier work.
+    pub fn admit(&mut self, plan: Option<&Plan>) {
+        let Some(plan) = plan else {
+            self.concealing |= self.subtransaction.as_ref().is_some_and(|open| open.concealed);
+            return;
+        };
         self.tainted |= plan.whole_site;
+        self.concealing |= plan.conceals;
         if let Some(open) = &mut self.subtransaction {
             open.wrote |= plan.writes;
+            open.concealed |= plan.conceals;
         }
     }
 
@@ -162,6 +169,7 @@ impl Link {
             read_down: false,
             signalled: false,
             journaled: false,
+            concealed: false,
             catalog: CatalogView::Shared,
         });
     }
@@ -200,6 +208,7 @@ impl Link {
 
     /// Queues the statement that ends the subtransaction. Its tag goes to [`Link::tag`].
     pub fn end(&mut self, text: &str) {
+        self.admit(None);
         self.subtransaction = None;
         self.simple(text, Sink::Drop);
     }

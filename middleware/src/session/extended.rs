@@ -9,7 +9,7 @@ use tiergate_adapters::frame::backend::{self, Bare};
 use tiergate_adapters::frame::frontend::{Arguments, Formats, Message, Target};
 use tiergate_adapters::frame::{self, Oid, Reader};
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::{Command, Schema, Statement};
+use tiergate_analyse::{Command, Plan, Schema, Statement};
 
 use tiergate_config::SiteId;
 
@@ -268,7 +268,7 @@ impl Session {
                 if unchecked {
                     route = Box::pin(self.readmit(name, call, &route)).await?;
                 }
-                self.execute_at(route.site, name, max_rows).await?;
+                self.execute_at(route.site, route.plan.as_deref(), name, max_rows).await?;
                 if route.lone {
                     self.settle_lone(
                         call,
@@ -279,15 +279,23 @@ impl Session {
                 self.follow_up(call.statement.command(), &route).await
             }
             &mut Portal::Cursor(site) => {
-                self.execute_at(site, name, max_rows).await?;
+                self.execute_at(site, None, name, max_rows).await?;
                 self.note_vote(site).await
             }
             Portal::Local(_) => Box::pin(self.execute_local(name, max_rows)).await,
         }
     }
 
-    async fn execute_at(&mut self, site: SiteId, name: &str, max_rows: i32) -> Result<(), Fault> {
-        self.link(site, false).await?.execute(name, max_rows);
+    async fn execute_at(
+        &mut self,
+        site: SiteId,
+        plan: Option<&Plan>,
+        name: &str,
+        max_rows: i32,
+    ) -> Result<(), Fault> {
+        let link = self.link(site, false).await?;
+        link.admit(plan);
+        link.execute(name, max_rows);
         self.count_down(site)?;
         if self.is_journaled(site) {
             let work = Work::Execute {

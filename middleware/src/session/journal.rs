@@ -179,6 +179,20 @@ impl Session {
         }
     }
 
+    /// Records a handler's statement, so that a later round's rollback does not lose it. It ran
+    /// just `before` a savepoint, or else after all the client's work.
+    pub(super) fn record_repair(&mut self, site: SiteId, work: Work, before: Option<SavepointId>) {
+        let Some(savepoint) = before else { return self.record(site, || work) };
+        // Nothing can return to before `start`.
+        let Some(mark) = savepoint.checked_sub(1) else { return };
+        let savepoints =
+            self.transaction.savepoint_ids.iter().copied().filter(|&id| id <= mark).collect();
+        let (settings, entries) =
+            (self.settings.in_force.clone(), &mut self.transaction.journal.entries);
+        let at = entries.partition_point(|entry| entry.mark <= mark);
+        entries.insert(at, Entry { site, mark, savepoints, settings, work, seen: Seen::default() });
+    }
+
     fn push_entry(&mut self, site: SiteId, work: Work, seen: Seen) {
         let transaction = &mut self.transaction;
         let (mark, journal) = (transaction.savepoint_serial, &mut transaction.journal);

@@ -64,7 +64,7 @@ impl Session {
         request.connections.push(site);
         let Some(plan) = &route.plan else { return };
         for access in &plan.accesses {
-            request.claims.push(Claim {
+            let claim = Claim {
                 table: Table::new(site, access.table.clone()),
                 label: access.label,
                 usage: match access.kind {
@@ -79,7 +79,14 @@ impl Session {
                     false => access.keys(call.statement, call.text, call.types, call.arguments),
                 },
                 methods: access.methods,
+            };
+            let below = access.also_reads.iter().map(|&label| Claim {
+                label,
+                usage: Use::Read,
+                ..claim.clone()
             });
+            request.claims.extend(below);
+            request.claims.push(claim);
         }
         // A statement whose footprint is unknown excludes all others, which announce themselves.
         if entry.uniform().is_some() && (plan.whole_site || !plan.accesses.is_empty()) {

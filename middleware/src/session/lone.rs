@@ -62,6 +62,7 @@ impl Session {
             let schema = self.schema_of(route.site);
             let link = self.link(route.site, true).await?;
             route.expose(link);
+            link.admit(route.plan.as_deref());
             match sent {
                 Sent::Query(text) => link.query(text),
                 Sent::Portal { name, prepared, arguments, max_rows } => {

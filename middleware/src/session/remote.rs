@@ -146,7 +146,7 @@ impl Session {
         self.transaction.queried |= route.plan.as_ref().is_some_and(|plan| plan.takes_snapshot);
         let link = self.granted_link(route.site, !bare).await?;
         route.expose(link);
-        route.plan.iter().for_each(|plan| link.admit(plan));
+        link.admit(route.plan.as_deref());
         if let Some(open) = &mut link.subtransaction {
             open.read_down |= route.request.is_some();
         }

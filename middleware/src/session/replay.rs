@@ -1,6 +1,8 @@
 //! Runs a signalled site's handler, and carries out its choice: a rollback at that site alone,
 //! statements of the handler's own, and the replay of the client's.
 
+use std::sync::Arc;
+
 use bytes::BytesMut;
 use tiergate_adapters::frame::Reader;
 use tiergate_adapters::frame::backend;
@@ -68,7 +70,7 @@ impl Session {
             self.return_to(site, to).await?;
         }
         for text in &choice.run {
-            let wrote = self.run_for_handler(site, text).await?;
+            let wrote = self.run_for_handler(site, text, rolls_back.then_some(to)).await?;
             coordinator.participant(site).into_iter().for_each(|it| it.writes |= wrote);
         }
         if rolls_back {
@@ -98,7 +100,13 @@ impl Session {
     }
 
     /// Runs one of a handler's statements, with the session's authority. Says whether it wrote.
-    async fn run_for_handler(&mut self, site: SiteId, text: &str) -> Result<bool, Fault> {
+    /// `before` is the savepoint that will move past it, if the site has rolled back.
+    async fn run_for_handler(
+        &mut self,
+        site: SiteId,
+        text: &str,
+        before: Option<SavepointId>,
+    ) -> Result<bool, Fault> {
         let mut wrote = false;
         for statement in &self.read_script(text).await? {
             let route = match statement.command() {
@@ -111,7 +119,7 @@ impl Session {
                     !(plan.changes_catalog || plan.copy_in) && plan.sets.is_empty()
                 })
             };
-            let Some(route) = route.filter(|route| route.site == site && plain(route)) else {
+            let Some(mut route) = route.filter(|route| route.site == site && plain(route)) else {
                 return Err(cannot(
                     "a handler may only query and change rows, at the signalled site",
                 ));
@@ -120,14 +128,21 @@ impl Session {
             let mark = self.transaction.savepoint_serial;
             let mut request = Request { reading: self.reading(), mark, ..Request::default() };
             self.add_needs(&mut request, Call::plain(statement, text), &route);
+            route.request = Some(Arc::new(request.clone()));
             self.acquire(request).await?;
             wrote |= route.plan.as_ref().is_some_and(|plan| plan.writes);
             let settings = self.settings.in_force.clone();
             let link = self.queue_on(site)?;
-            route.plan.iter().for_each(|plan| link.admit(plan));
+            link.admit(route.plan.as_deref());
             link.adopt(&settings);
-            link.query(&text[statement.range.clone()]);
+            let text = &text[statement.range.clone()];
+            link.query(text);
             self.run_aside(site, false).await?.1?;
+            self.record_repair(
+                site,
+                Work::Query { text: text.into(), route, cursor: None },
+                before,
+            );
         }
         Ok(wrote)
     }
@@ -156,6 +171,7 @@ impl Session {
                 link.adopt(&settings);
             }
             link.start_digest();
+            link.admit(None);
             match &work {
                 Work::Query { cursor: Some(made), .. }
                 | Work::Bind { cursor: Some(made), .. }
