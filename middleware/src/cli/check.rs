@@ -5,11 +5,12 @@ use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::Arc;
 
 use futures_util::future::join_all;
 use serde_json::json;
 use tiergate_adapters::catalog::{Catalog, Name, RelationKind};
-use tiergate_config::{Config, Pattern, Problem, RoleId, SiteConfig, nearest};
+use tiergate_config::{Config, LabelId, Location, Pattern, Problem, RoleId, SiteConfig, nearest};
 use tiergate_core::significance::Significance;
 
 /// The most names that one warning lists.
@@ -100,6 +101,9 @@ async fn examine(config: &Config, offline: bool) -> Findings {
     if let Err(cause) = crate::plugins::schedulers(config) {
         findings.errors.push(Problem::at(&["scheduler"], cause));
     }
+    if let Err(cause) = crate::handlers::Handlers::load(&Arc::new(config.clone())) {
+        findings.errors.push(Problem::at(&["handlers"], cause));
+    }
     findings.warnings.extend(config.sites.iter().filter_map(|site| shared_file(config, site)));
     if offline {
         return findings;
@@ -110,6 +114,7 @@ async fn examine(config: &Config, offline: bool) -> Findings {
         match outcome {
             Ok(catalog) => {
                 findings.warnings.extend(compare(site, &catalog));
+                findings.warnings.extend(too_few_prepared(config, site, &catalog));
                 catalogs.push(catalog);
             }
             Err(error) => findings.errors.push(at_site(
@@ -133,8 +138,36 @@ fn role_order(config: &Config) -> Vec<Rung> {
     rungs.iter().map(|rung| Rung { roles: names(&rung.roles), above: names(&rung.above) }).collect()
 }
 
+/// The labels that can write at a site.
+fn labels_at(site: &SiteConfig) -> BTreeSet<LabelId> {
+    site.tables().map(|(_, entry)| entry.label).collect()
+}
+
+/// Each connection that can write may have one transaction prepared, and the limit is the server's.
+fn too_few_prepared(config: &Config, site: &SiteConfig, catalog: &Catalog) -> Option<Problem> {
+    let server = |site: &SiteConfig| {
+        let Location::Postgres { url } = &site.location else { return None };
+        let url: tokio_postgres::Config = url.parse().ok()?;
+        let port = url.get_ports().first().copied().unwrap_or(5432);
+        Some((url.get_hosts().to_vec(), url.get_hostaddrs().to_vec(), port))
+    };
+    let own = Some(server(site)?);
+    let allowed: usize = catalog.settings.get("max_prepared_transactions")?.parse().ok()?;
+    let sharers = config.sites.iter().filter(|other| server(other) == own);
+    let needed: usize = sharers.map(|it| it.pool_size * labels_at(it).len().max(1)).sum();
+    (config.sites.len() > 1 && allowed < needed).then(|| {
+        let effect = if allowed == 0 { "will fail" } else { "can fail under load" };
+        let cause = format!(
+            "its server has max_prepared_transactions = {allowed}, so a transaction that writes \
+             here and at another site {effect}; set max_prepared_transactions = {needed} or more \
+             (pool_size for each label, at each site on that server), and restart the server"
+        );
+        at_site(site, &["url"], cause)
+    })
+}
+
 fn shared_file(config: &Config, site: &SiteConfig) -> Option<Problem> {
-    let labels: BTreeSet<_> = site.tables().map(|(_, entry)| entry.label).collect();
+    let labels = labels_at(site);
     (site.location.is_sqlite() && labels.len() > 1).then(|| {
         let labels = list(labels.iter().map(|&label| config.labels.name(label).to_owned()));
         let cause = format!(
@@ -299,6 +332,39 @@ mod tests {
         for (warning, (key, words)) in warnings.iter().zip(expected) {
             assert!(warning.key == key && warning.cause.contains(words), "{warning}");
         }
+    }
+
+    #[test]
+    fn a_server_must_have_room_to_prepare_for_all_its_pools() {
+        let warning = |other: &str, allowed: &str| {
+            let rest = format!("pool_size = 5\ntables = {{ a = 'low', b = 'high' }}\n{other}");
+            let config = config("postgres://app@db/main", &rest);
+            let settings = [("max_prepared_transactions".into(), allowed.into())].into();
+            let site = config.site(config.site_named("main").unwrap());
+            too_few_prepared(&config, site, &Catalog { settings, ..Catalog::default() })
+        };
+        assert_eq!(warning("", "0"), None);
+        for (url, needed) in
+            [("sqlite:a.db", 10), ("postgres://app@far/b", 10), ("postgres://app@db:5432/b", 26)]
+        {
+            let other = format!("[sites.other]\nurl = '{url}'\ntables.c = 'low'");
+            assert_eq!(warning(&other, &needed.to_string()), None);
+            for allowed in [0, needed - 1] {
+                let cause = warning(&other, &allowed.to_string()).unwrap().cause;
+                assert!(
+                    cause.contains(&format!("set max_prepared_transactions = {needed} ")),
+                    "{cause}"
+                );
+            }
+        }
+    }
+
+    #[tokio::test]
+    async fn a_handler_that_will_not_load_is_an_error() {
+        let config = config("sqlite:a.db", "[handlers.mine]\nlibrary = 'absent.so'");
+        let findings = examine(&config, true).await;
+        let [error] = &findings.errors[..] else { panic!("{:?}", findings.errors) };
+        assert!(error.key == "handlers" && error.cause.contains("absent.so"), "{error}");
     }
 
     #[test]
