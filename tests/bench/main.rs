@@ -4,6 +4,7 @@
 //! a busy machine slows them alike. The exit status is 1 if a figure misses its target.
 
 mod report;
+mod signals;
 mod significance;
 
 use std::process::ExitCode;
@@ -17,8 +18,10 @@ const TIERGATE: Binary = Binary(env!("CARGO_BIN_EXE_tiergate"));
 
 type Benchmark = fn(&mut Report) -> LocalBoxFuture<'_, ()>;
 
-const BENCHMARKS: &[(&str, Benchmark)] =
-    &[("significance", |report| Box::pin(significance::run(report)))];
+const BENCHMARKS: &[(&str, Benchmark)] = &[
+    ("significance", |report| Box::pin(significance::run(report))),
+    ("signals", |report| Box::pin(signals::run(report))),
+];
 
 #[tokio::main(flavor = "current_thread")]
 async fn main() -> ExitCode {
