@@ -9,7 +9,7 @@ on_both_kinds!(
     a_name_at_several_other_sites_is_ambiguous,
     ddl_goes_to_the_home_site,
     one_statement_cannot_use_two_sites,
-    a_transaction_reads_anywhere_but_writes_at_one_site,
+    a_transaction_reads_and_writes_anywhere,
 );
 
 /// The sites `east` (of this kind), `west` (Postgres) and `south` (SQLite). Each has a table named
@@ -66,16 +66,14 @@ async fn one_statement_cannot_use_two_sites(kind: Kind) {
     assert_eq!(databases[0].rows("SELECT * FROM east").await, ["east"]);
 }
 
-async fn a_transaction_reads_anywhere_but_writes_at_one_site(kind: Kind) {
+async fn a_transaction_reads_and_writes_anywhere(kind: Kind) {
     let (databases, proxy) = three_sites(kind).await;
     let client = proxy.connect("low", "east").await;
-    client.run("BEGIN; DELETE FROM east").await;
-    client.fails("0A000", "DELETE FROM west").await;
-    client.run("COMMIT").await;
-    client.fails("0A000", "DELETE FROM west; DELETE FROM east").await;
+    client.run("BEGIN; DELETE FROM east; DELETE FROM west; ROLLBACK").await;
     assert_eq!(databases[0].rows("SELECT * FROM east").await, ["east"]);
     assert_eq!(databases[1].rows("SELECT * FROM west").await, ["west"]);
 
-    client.run("BEGIN; SELECT * FROM west; DELETE FROM east; SELECT * FROM south; COMMIT").await;
+    client.run("BEGIN; DELETE FROM west; DELETE FROM east; SELECT * FROM south; COMMIT").await;
     assert_eq!(databases[0].one("SELECT count(*) FROM east").await, "0");
+    assert_eq!(databases[1].one("SELECT count(*) FROM west").await, "0");
 }

@@ -62,5 +62,5 @@ async fn pgbench_runs_in_every_mode_with_32_clients_over_a_pool_of_8() {
     let connections = "SELECT count(*) FROM pg_stat_activity
                        WHERE datname = current_database() AND application_name <> ''";
     let connections: u32 = database.one(connections).await.parse().unwrap();
-    assert!(connections <= 8 + 1, "the pool and the control connection, but {connections}");
+    assert!(connections <= 8 + 3, "the pool and three control connections, but {connections}");
 }
