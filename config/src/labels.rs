@@ -70,6 +70,10 @@ impl Labels {
         self.dominated[a.index()].contains(b.index())
     }
 
+    pub(crate) fn lowest_integrity(&self) -> Option<&str> {
+        self.integrity.names.first().map(String::as_str)
+    }
+
     pub fn count(&self) -> usize {
         self.parts.len()
     }

@@ -17,6 +17,7 @@ mod order;
 mod problem;
 mod reader;
 mod roles;
+mod row_labels;
 mod scheduler;
 mod settings;
 mod sites;
@@ -36,6 +37,7 @@ pub use method::{Method, Methods};
 pub use names::Pattern;
 pub use problem::{ConfigErrors, Problem, nearest};
 pub use roles::Role;
+pub use row_labels::SPACE_PATTERN;
 pub use scheduler::{Scheduler, SchedulerSource};
 pub use settings::{Isolation, Limits, Server, Transactions};
 pub use sites::{FunctionEntry, SiteConfig, TableEntry};
@@ -193,8 +195,7 @@ impl Config {
 
     /// Whether a site may hold rows whose label is strictly below `label`.
     pub fn has_below(&self, site: &SiteConfig, label: LabelId) -> bool {
-        site.tables()
-            .any(|(_, table)| table.label != label && self.labels.dominates(label, table.label))
+        site.tables().any(|(_, table)| self.labels.dominates(label, table.label) && (table.label != label || table.append_up))
     }
 
     /// Whether a user may hold a session at this label, and if not, why.

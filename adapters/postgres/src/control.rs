@@ -4,7 +4,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use postgres_protocol::escape::escape_literal;
+use postgres_protocol::escape::{escape_identifier, escape_literal};
 use tiergate_adapters::{SqlError, Verdict};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::task::JoinHandle;
@@ -25,6 +25,17 @@ const CATALOG_TIMEOUT: Duration = Duration::from_secs(30);
 /// Sent with SET and not at startup, so that the session's defaults stay those of the login.
 const SETUP: &str = "SET search_path = pg_catalog, pg_temp; SET jit = off; \
                      SET statement_timeout = '30s'; SET max_parallel_workers_per_gather = 0";
+
+const OTHER_OWNER: &str = "SELECT owner::text FROM pg_prepared_xacts \
+                           WHERE gid = $1 AND owner <> current_user";
+
+/// The login's own defaults that any role may set, those for this database last.
+const LOGIN_DEFAULTS: &str = "SELECT setting FROM pg_db_role_setting, unnest(setconfig) setting, \
+        split_part(setting, '=', 1) key \
+    WHERE setrole = (SELECT oid FROM pg_roles WHERE rolname = session_user) \
+      AND setdatabase IN (0, (SELECT oid FROM pg_database WHERE datname = current_database())) \
+      AND coalesce((SELECT context = 'user' FROM pg_settings WHERE name = key), key ~ '[.]') \
+    ORDER BY setdatabase, key";
 
 pub struct Control {
     endpoint: Arc<Endpoint>,
@@ -100,6 +111,10 @@ impl Control {
     pub async fn prepared(&self) -> Result<Vec<String>, SqlError> {
         let query = "SELECT gid FROM pg_prepared_xacts WHERE database = current_database() \
                      ORDER BY prepared";
+        self.texts(query).await
+    }
+
+    async fn texts(&self, query: &str) -> Result<Vec<String>, SqlError> {
         let work = async {
             let (mut slot, probe) = self.lookout().await?;
             let rows = probe.client.query(query, &[]).await?;
@@ -115,6 +130,12 @@ impl Control {
         let work = async {
             loop {
                 let (mut slot, probe) = self.lookout().await?;
+                // Only the role that prepared it may settle it. The login is a member of that role.
+                let owner = probe.client.query_opt(OTHER_OWNER, &[&name]).await?;
+                if let Some(owner) = &owner {
+                    let role = escape_identifier(owner.try_get(0)?);
+                    probe.client.batch_execute(&format!("SET ROLE {role}")).await?;
+                }
                 let busy = match probe.client.batch_execute(&command).await {
                     Ok(()) => false,
                     Err(error) if error.code() == Some(&Code::UNDEFINED_OBJECT) => false,
@@ -124,6 +145,9 @@ impl Control {
                     }
                     Err(error) => return Err(error.into()),
                 };
+                if owner.is_some() {
+                    probe.client.batch_execute("RESET ROLE").await?;
+                }
                 *slot = Some(probe);
                 drop(slot);
                 if !busy {
@@ -135,12 +159,17 @@ impl Control {
         self.endpoint.bounded(self.limit(SETTLE_TIMEOUT), work).await
     }
 
-    /// Ends a data connection's backend, and waits for it to exit.
-    pub async fn end(&self, process: i32, token: Token) -> Result<(), SqlError> {
+    /// Each as `name=value`.
+    pub async fn login_defaults(&self) -> Result<Vec<String>, SqlError> {
+        self.texts(LOGIN_DEFAULTS).await
+    }
+
+    /// Ends one data connection's backend, or all of them, and waits for that.
+    pub async fn end(&self, only: Option<(i32, Token)>) -> Result<(), SqlError> {
         let work = async {
             loop {
                 let (mut slot, probe) = self.lookout().await?;
-                let gone = end_marked(&probe.client, Some((process, token))).await?;
+                let gone = end_marked(&probe.client, only).await?;
                 *slot = Some(probe);
                 drop(slot);
                 if gone {

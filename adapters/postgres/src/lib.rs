@@ -9,16 +9,21 @@ mod control;
 mod endpoint;
 mod lease;
 mod login;
+mod roles;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
 use tiergate_adapters::{Catalog, Connection, Grant, Lease, Site, SqlError, SqlState, Verdict};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, RwLock};
+use tokio_postgres::Client;
 
-use control::Control;
+use control::{Control, Probe};
 use endpoint::Endpoint;
 use lease::Token;
+use roles::Defaults;
+pub use roles::{LabelRole, MARKER_FUNCTION, ROLE_PATTERN};
 
 const CATALOG_QUERY: &str = include_str!("catalog.sql");
 
@@ -28,6 +33,20 @@ pub struct PostgresSite {
     control: Arc<Control>,
     /// Identifies the latest lease taken, which data connections check is still held.
     holder: Mutex<Option<Token>>,
+    /// Set for good once the site is seen to be provisioned. Held while connecting as the login.
+    defaults: RwLock<Option<Defaults>>,
+    /// Whether `defaults` is set, and so no data connection is the login's.
+    provisioned: AtomicBool,
+    login_used: AtomicBool,
+}
+
+/// A connection as the site's login, with `pg_catalog` alone on its search path.
+pub struct Administrator(Probe);
+
+impl Administrator {
+    pub fn client(&self) -> &Client {
+        &self.0.client
+    }
 }
 
 impl PostgresSite {
@@ -38,15 +57,105 @@ impl PostgresSite {
             control: Arc::new(Control::new(Arc::clone(&endpoint))),
             endpoint,
             holder: Mutex::default(),
+            defaults: RwLock::default(),
+            provisioned: AtomicBool::new(false),
+            login_used: AtomicBool::new(false),
+        })
+    }
+
+    /// The role that this label's connections log in as, once the site is provisioned.
+    pub fn role(&self, label: &str) -> LabelRole {
+        LabelRole::new(&self.endpoint, label)
+    }
+
+    /// What the name of each of this database's roles starts with.
+    pub fn role_prefix(&self) -> String {
+        roles::prefix(&self.endpoint)
+    }
+
+    /// Whether the site lets this role log in.
+    pub async fn admits(&self, role: &LabelRole) -> bool {
+        let defaults = Defaults { options: String::new(), search_path: "pg_catalog".into() };
+        let role = Some((role, &defaults));
+        login::connect(&self.endpoint, self.control.clone(), None, role).await.is_ok()
+    }
+
+    pub async fn administer(&self) -> Result<Administrator, SqlError> {
+        let open = Probe::open(&self.endpoint, "");
+        self.endpoint.bounded(self.endpoint.connect_timeout(), open).await.map(Administrator)
+    }
+
+    /// From now on, connects as the labels' roles. Gives a text that changes with their defaults.
+    async fn adopt_roles(&self, catalog: &Catalog) -> Result<String, SqlError> {
+        let settings = self.control.login_defaults().await?;
+        let defaults = Defaults::new(&settings, catalog, &self.endpoint.user);
+        let mut current = self.defaults.write().await;
+        // Row security does not bind the login, so none of its transactions may go on.
+        if current.is_none() && self.login_used.load(Ordering::Acquire) {
+            self.control.end(None).await?;
+        }
+        let version = roles::fingerprint(&defaults.options);
+        *current = Some(defaults);
+        self.provisioned.store(true, Ordering::Release);
+        Ok(version)
+    }
+
+    /// Makes a catalog say how names resolve for the labels' roles, whichever role read it.
+    fn as_roles_see(&self, mut catalog: Catalog) -> Result<Catalog, SqlError> {
+        if !self.provisioned.load(Ordering::Acquire) {
+            return Ok(catalog);
+        }
+        let (login, prefix) = (&self.endpoint.user, self.role_prefix());
+        if let Some(schema) = catalog.schemas.iter().find(|schema| schema.starts_with(&prefix)) {
+            let message = format!("schema \"{schema}\" is named like the role of a label");
+            return Err(SqlError::unsupported(message)
+                .with_hint("Give it another name, since \"$user\" would stand for it."));
+        }
+        catalog.provisioned = roles::is_marked(&catalog);
+        catalog.login.clone_from(login);
+        if catalog.schemas.contains(login) {
+            // Only the default path leads there. A `$user` that a client sets finds no schema.
+            catalog.login.clear();
+            if let Some(path) = catalog.settings.get_mut("search_path") {
+                *path = roles::spell_out_user(path, login);
+            }
+        }
+        Ok(catalog)
+    }
+
+    fn parse_catalog(&self, answer: &str) -> Result<Catalog, SqlError> {
+        serde_json::from_str(answer).map_err(|cause| {
+            let site = &self.endpoint.site;
+            SqlError::new(
+                SqlState::INTERNAL_ERROR,
+                format!("the catalog of site \"{site}\" cannot be understood: {cause}"),
+            )
+            .with_hint("Tiergate needs Postgres 13 or later.")
         })
     }
 }
 
 #[async_trait]
 impl Site for PostgresSite {
-    async fn connect(&self, _grant: Grant) -> Result<Connection, SqlError> {
+    async fn connect(&self, grant: Grant) -> Result<Connection, SqlError> {
         let holder = *self.holder.lock().await;
-        login::connect(&self.endpoint, self.control.clone(), holder).await
+        let current = self.defaults.read().await;
+        let Some(defaults) = current.clone() else {
+            self.login_used.store(true, Ordering::Release);
+            return login::connect(&self.endpoint, self.control.clone(), holder, None).await;
+        };
+        drop(current);
+        let role = self.role(&grant.label);
+        let login = Some((&role, &defaults));
+        let connection = login::connect(&self.endpoint, self.control.clone(), holder, login).await;
+        connection.map_err(|error| match error.message.contains(&role.name) {
+            true => error.with_hint(format!(
+                "The site is provisioned, so label \"{}\" logs in as its own role. Run \
+                 `tiergate provision --apply`, and see that pg_hba.conf admits that role.",
+                grant.label
+            )),
+            false => error,
+        })
     }
 
     async fn lease(&self) -> Result<Box<dyn Lease>, SqlError> {
@@ -65,7 +174,13 @@ impl Site for PostgresSite {
     }
 
     async fn catalog(&self) -> Result<Catalog, SqlError> {
-        self.decode_catalog(&self.control.catalog().await?)
+        let mut catalog = self.parse_catalog(&self.control.catalog().await?)?;
+        if roles::is_marked(&catalog) || self.provisioned.load(Ordering::Acquire) {
+            // A change to the settings retires the pooled connections.
+            let version = self.adopt_roles(&catalog).await?;
+            catalog.settings.insert("tiergate_roles".into(), version);
+        }
+        self.as_roles_see(catalog)
     }
 
     async fn catalog_stamp(&self) -> Result<String, SqlError> {
@@ -81,13 +196,6 @@ impl Site for PostgresSite {
     }
 
     fn decode_catalog(&self, answer: &str) -> Result<Catalog, SqlError> {
-        serde_json::from_str(answer).map_err(|cause| {
-            let site = &self.endpoint.site;
-            SqlError::new(
-                SqlState::INTERNAL_ERROR,
-                format!("the catalog of site \"{site}\" cannot be understood: {cause}"),
-            )
-            .with_hint("Tiergate needs Postgres 13 or later.")
-        })
+        self.as_roles_see(self.parse_catalog(answer)?)
     }
 }

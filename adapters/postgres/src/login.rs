@@ -16,6 +16,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use crate::control::Control;
 use crate::endpoint::{Address, Endpoint, Failure, PINNED};
 use crate::lease::Token;
+use crate::roles::{Defaults, LabelRole};
 
 const LARGEST_MESSAGE: usize = 64 * 1024;
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -27,15 +28,17 @@ const SASL: i32 = 10;
 const SASL_CONTINUE: i32 = 11;
 const SASL_FINAL: i32 = 12;
 
-/// Fails if `holder` is given and no longer has the lease.
+/// Logs in as `role`, or else as the site's login. Fails if `holder` is given and no longer has the
+/// lease.
 pub async fn connect(
     endpoint: &Endpoint,
     control: Arc<Control>,
     holder: Option<Token>,
+    role: Option<(&LabelRole, &Defaults)>,
 ) -> Result<Connection, SqlError> {
     let work = async {
         let (stream, address) = endpoint.open().await?;
-        let mut login = Login { endpoint, stream, out: BytesMut::new() };
+        let mut login = Login { endpoint, role, stream, out: BytesMut::new() };
         login.start().await?;
         login.authenticate().await?;
         let (process, secret) = login.wait_until_ready().await?;
@@ -49,6 +52,7 @@ pub async fn connect(
 
 struct Login<'a> {
     endpoint: &'a Endpoint,
+    role: Option<(&'a LabelRole, &'a Defaults)>,
     stream: Box<dyn Stream>,
     out: BytesMut,
 }
@@ -56,11 +60,15 @@ struct Login<'a> {
 impl<'a> Login<'a> {
     async fn start(&mut self) -> io::Result<()> {
         let config = &self.endpoint.config;
+        let defaults = self.role.map(|(_, defaults)| defaults);
+        let inherited = defaults.map_or("", |defaults| &defaults.options);
+        let options = format!("{inherited} {}", config.get_options().unwrap_or_default());
         // The server applies plain parameters after `options`, so the pinned ones win.
-        let parameters = [("user", self.endpoint.user.as_str())]
+        let parameters = [("user", self.user())]
             .into_iter()
-            .chain(config.get_dbname().map(|name| ("database", name)))
-            .chain(config.get_options().map(|options| ("options", options)))
+            .chain([("database", config.get_dbname().unwrap_or(&self.endpoint.user))])
+            .chain((options != " ").then_some(("options", options.as_str())))
+            .chain(defaults.map(|defaults| ("search_path", defaults.search_path.as_str())))
             .chain(PINNED);
         frontend::startup_message(parameters, &mut self.out)?;
         self.send().await
@@ -75,7 +83,7 @@ impl<'a> Login<'a> {
                 self.send().await?;
             }
             MD5_PASSWORD => {
-                let user = self.endpoint.user.as_bytes();
+                let user = self.user().as_bytes();
                 let hash = md5_hash(user, self.password()?, data.as_slice().try_into()?);
                 frontend::password_message(hash.as_bytes(), &mut self.out)?;
                 self.send().await?;
@@ -136,8 +144,15 @@ impl<'a> Login<'a> {
         }
     }
 
+    fn user(&self) -> &'a str {
+        self.role.map_or(&self.endpoint.user, |(role, _)| &role.name)
+    }
+
     fn password(&self) -> Result<&'a [u8], Failure> {
-        let password = self.endpoint.config.get_password();
+        let password = match self.role {
+            Some((role, _)) => role.password.as_deref().map(str::as_bytes),
+            None => self.endpoint.config.get_password(),
+        };
         password.ok_or_else(|| "it asks for a password, and the URL has none".into())
     }
 
@@ -210,6 +225,6 @@ impl Backend for Process {
     }
 
     async fn end(&self) -> Result<(), SqlError> {
-        self.control.end(self.process, self.token).await
+        self.control.end(Some((self.process, self.token))).await
     }
 }
