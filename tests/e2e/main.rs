@@ -1,9 +1,11 @@
 //! End-to-end tests: the real binary, real databases and real clients.
 
+mod adoption;
 mod commands;
 mod commit;
 mod crashes;
 mod garbage;
+mod guard;
 mod harness;
 mod histories;
 mod labels;
@@ -13,8 +15,10 @@ mod outage;
 mod plugins;
 mod pooling;
 mod protocol;
+mod provision;
 mod roles;
 mod routing;
+mod sqlite_guard;
 mod tools;
 
 use tiergate_tests::{Binary, Config, Database, Kind, Proxy};

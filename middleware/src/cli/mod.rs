@@ -2,8 +2,10 @@
 
 mod check;
 mod demo;
+mod init;
 mod password;
 mod plugin;
+mod provision;
 mod serve;
 
 use std::process::ExitCode;
@@ -16,10 +18,14 @@ use clap::Parser;
 enum Command {
     /// Run a short tour on throwaway SQLite sites
     Demo(demo::Args),
+    /// Print a configuration for existing databases
+    Init(init::Args),
     /// Run the proxy
     Serve(serve::Args),
     /// Check a configuration, then the sites against it
     Check(check::Args),
+    /// Print or apply the SQL that makes Postgres sites enforce the labels too
+    Provision(provision::Args),
     /// Turn a password on standard input into a SCRAM verifier
     Password(password::Args),
     /// Start or test a plugin
@@ -39,8 +45,10 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
     tokio::runtime::Builder::new_multi_thread().enable_all().build()?.block_on(async {
         match command {
             Command::Demo(args) => demo::run(args).await,
+            Command::Init(args) => init::run(args).await,
             Command::Serve(args) => serve::run(args).await,
             Command::Check(args) => check::run(args).await,
+            Command::Provision(args) => provision::run(args).await,
             Command::Password(args) => password::run(args).await,
             Command::Plugin(command) => plugin::run(command).await,
         }
