@@ -14,12 +14,16 @@ pub struct Catalog {
     /// The role that connections log in as, which `$user` stands for.
     pub login: String,
     pub superuser: bool,
+    /// Whether each label's connections log in as the role that `tiergate provision` made for it.
+    pub provisioned: bool,
     /// The schemas that the login may use.
     pub schemas: Vec<String>,
     /// Everything outside `pg_catalog`, `information_schema`, TOAST and temporary schemas.
     pub relations: Vec<Relation>,
     /// The functions, procedures and aggregates that are not built in, in whatever schema.
     pub functions: Vec<Function>,
+    /// The names of the built-in functions, sorted, or none if the site does not list them.
+    pub built_in_functions: Vec<String>,
     /// The operators that are not built in.
     pub operators: Vec<Operator>,
     /// The casts that call a function that is not built in.
@@ -39,6 +43,10 @@ pub struct Function {
     pub max_arguments: Option<u16>,
     /// Whether its first argument can be a table's row, so that `t.f` may mean `f(t)`.
     pub takes_row: bool,
+    /// Whether it is SECURITY DEFINER, with an owner that row security does not bind.
+    pub owner_bypasses: bool,
+    /// The extension that it belongs to.
+    pub extension: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -72,6 +80,8 @@ pub struct Type {
     pub simple: bool,
     /// Whether it is a domain, so that values of its base type can pass for it.
     pub domain: bool,
+    /// Its OID, by which a client declares a parameter's type.
+    pub oid: u32,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -110,6 +120,18 @@ pub struct Relation {
     pub effects: Vec<Effect>,
     /// Whether a constraint says `ON CONFLICT REPLACE`, so that a write can delete other rows.
     pub replaces: bool,
+    /// The name of its restrictive `tiergate_rows_` policy for all commands and roles, if row
+    /// security is enabled and forced.
+    pub row_security: Option<String>,
+    /// Whether it is a view or a table whose owner row security does not bind, so that what its
+    /// query or its rules reach is not filtered.
+    pub owner_bypasses: bool,
+    /// Whether it is a view that reads with the rights of whoever runs the statement.
+    pub security_invoker: bool,
+    /// Whether it is a view whose own conditions run before a statement's.
+    pub security_barrier: bool,
+    /// Whether it is a view that is known to have no condition or join that could drop a row.
+    pub keeps_all_rows: bool,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

@@ -25,8 +25,16 @@ schemas (names) AS MATERIALIZED (
     SELECT jsonb_object_agg(oid, CASE WHEN nspname ~ '^pg_temp_' THEN 'pg_temp' ELSE nspname END)
     FROM pg_namespace
 ),
+-- The roles that row security does not bind.
+unbound AS MATERIALIZED (SELECT oid FROM pg_roles WHERE rolsuper OR rolbypassrls),
+-- The functions that `tiergate provision` installs.
+own_function AS MATERIALIZED (
+    SELECT oid FROM pg_proc
+    WHERE oid >= 16384 AND (TABLE schemas) ->> pronamespace::text = 'tiergate'
+),
 relation AS MATERIALIZED (
-    SELECT oid, relkind, reltype, relrowsecurity, relispartition,
+    SELECT oid, relkind, reltype, relrowsecurity, relforcerowsecurity, relispartition, relowner,
+           reloptions,
            jsonb_build_object('schema', (TABLE schemas) -> relnamespace::text, 'name', relname) AS name
     FROM pg_class
     WHERE oid >= 16384 AND relpersistence <> 't' AND relnamespace <> 'pg_toast'::regnamespace
@@ -70,6 +78,7 @@ trigger AS MATERIALIZED (
                CASE WHEN tgtype & 32 <> 0 THEN 'truncate' END], NULL) AS events
     FROM pg_trigger JOIN relation ON relation.oid = tgrelid
     WHERE NOT tgisinternal AND tgenabled <> 'D'
+      AND NOT (starts_with(tgname, 'tiergate_') AND tgfoid IN (TABLE own_function))
 ),
 
 -- Every stored expression, with the relation or the type that it belongs to.
@@ -91,6 +100,12 @@ expression (owner, is_type, source, events, tree) AS MATERIALIZED (
                 ELSE '{select,insert,update,delete}' END::text[],
            concat(polqual, ' ', polwithcheck)
     FROM pg_policy JOIN relation ON relation.oid = polrelid AND relrowsecurity
+    -- Our own policies use no other table, and no function but ours and the built-in ones.
+    WHERE NOT starts_with(polname, 'tiergate_') OR pg_policy.oid IN (
+        SELECT objid FROM pg_depend
+        WHERE classid = 'pg_policy'::regclass AND refobjid <> polrelid
+          AND refclassid IN ('pg_class'::regclass, 'pg_proc'::regclass, 'pg_operator'::regclass)
+          AND refobjid NOT IN (TABLE own_function))
     UNION ALL
     -- An update can say SET c = DEFAULT.
     SELECT adrelid, false,
@@ -281,6 +296,24 @@ field (owner, key, value) AS (
            ON domain = atttypid
     GROUP BY attrelid
     UNION ALL
+    SELECT polrelid, 'row_security', to_json(min(polname::text))
+    FROM pg_policy JOIN relation ON relation.oid = polrelid
+    WHERE relrowsecurity AND relforcerowsecurity AND starts_with(polname, 'tiergate_rows_')
+      AND NOT polpermissive AND polcmd = '*' AND polroles = '{0}'
+    GROUP BY polrelid HAVING count(*) = 1
+    UNION ALL
+    SELECT oid, 'owner_bypasses', 'true' FROM relation
+    WHERE relowner IN (TABLE unbound) AND oid IN (SELECT ev_class FROM rule)
+    UNION ALL
+    SELECT oid, option_name, to_json(option_value::bool)
+    FROM (SELECT oid, (pg_options_to_table(reloptions)).* FROM relation WHERE relkind = 'v') AS options
+    WHERE option_name IN ('security_invoker', 'security_barrier')
+    UNION ALL
+    SELECT ev_class, 'keeps_all_rows', to_json(
+               action COLLATE "C" !~ ':(quals|havingQual) [{(]|:hasTargetSRFs true'
+               AND cardinality(string_to_array(action, '{RANGETBLREF ')) <= 2)
+    FROM rule WHERE relkind = 'v' AND ev_type = '1'
+    UNION ALL
     SELECT conrelid, 'primary_key', to_json(columns) FROM key WHERE contype = 'p'
     UNION ALL
     SELECT conrelid, 'foreign_keys', json_agg(json_build_object(
@@ -338,6 +371,10 @@ SELECT json_build_object(
             'max_arguments', CASE WHEN provariadic <> 0 THEN NULL
                 WHEN prokind = 'p' THEN greatest(pronargs, cardinality(proallargtypes))
                 ELSE pronargs END,
+            'owner_bypasses', prosecdef AND proowner IN (TABLE unbound),
+            'extension', (
+                SELECT (SELECT extname FROM pg_extension WHERE oid = refobjid) FROM pg_depend
+                WHERE classid = 'pg_proc'::regclass AND objid = pg_proc.oid AND deptype = 'e'),
             'takes_row', EXISTS (
                 SELECT FROM pg_type
                 WHERE oid = CASE WHEN pronargs = 1 AND provariadic <> 0 THEN provariadic
@@ -346,6 +383,7 @@ SELECT json_build_object(
                       SELECT casttarget FROM pg_cast WHERE oid >= 16384 AND castcontext = 'i'))
                 OFFSET 0))
         FROM pg_proc WHERE oid >= 16384 AND NOT pg_is_other_temp_schema(pronamespace) ORDER BY oid),
+    'built_in_functions', ARRAY(SELECT DISTINCT proname FROM pg_proc WHERE oid < 16384 ORDER BY 1),
     'operators', ARRAY(
         SELECT json_build_object(
             'name', json_build_object('schema', (TABLE schemas) -> oprnamespace::text, 'name', oprname),
@@ -374,7 +412,8 @@ SELECT json_build_object(
         FROM pg_cast WHERE oid >= 16384 AND castfunc <> 0 ORDER BY oid),
     'types', ARRAY(
         SELECT json_build_object('name', name, 'reaches', coalesce(reaches, '[]'),
-            'simple', typtype IN ('b', 'e') AND element = 0, 'domain', typtype = 'd')
+            'simple', typtype IN ('b', 'e') AND element = 0, 'domain', typtype = 'd',
+            'oid', oid::int8)
         FROM user_type
         LEFT JOIN (SELECT type, json_agg(reaches ORDER BY reaches) AS reaches
                    FROM type_reach GROUP BY type) AS reached ON type = oid

@@ -42,6 +42,8 @@ SELECT
         -- Role membership decides which schemas the login may use.
         (SELECT sum(oid::int8) FROM lasting WHERE has_schema_privilege(oid, 'USAGE')),
         (SELECT bool_or(rolsuper) FROM pg_roles WHERE rolname IN (current_user, session_user)),
+        -- Views and functions of these roles pass by row security.
+        (SELECT sum(oid::int8) FROM pg_roles WHERE rolsuper OR rolbypassrls),
         hashtextextended(concat_ws(' ', current_user, current_setting('server_version'),
             current_setting('TimeZone'), current_setting('DateStyle'),
             current_setting('max_prepared_transactions')), 0),

@@ -8,6 +8,7 @@
 //! Outlines are cached by *shape*, which is the text without its literals, and plans by outline
 //! and scope. An outline that depends on a literal's value is cached by its whole text.
 
+mod body;
 mod builtins;
 mod cache;
 mod command;
@@ -31,8 +32,9 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use smallvec::SmallVec;
 use tiergate_adapters::{SqlError, SqlState};
 
+pub use body::{Body, Uses, is_harmless};
 pub use command::{Command, Discard, Modes};
-pub use plan::{Access, AccessKind, Plan, SetConfig};
+pub use plan::{Access, AccessKind, LockWait, Plan, SetConfig};
 pub use schema::Schema;
 pub use scope::{Scope, UsableTable};
 
@@ -95,8 +97,8 @@ impl Analyser {
 
     /// Splits and parses a query. As in Postgres, a syntax error anywhere fails all of it.
     pub fn parse(&self, text: &str) -> Result<Script, SqlError> {
-        let tokens = parser::scan(text)
-            .map_err(|cause| parser::scan_error(text, &cause, self.max_depth))?;
+        let tokens =
+            parser::scan(text).map_err(|cause| parser::scan_error(text, &cause, self.max_depth))?;
         tokens::split(text, &tokens).iter().map(|piece| self.statement(piece)).collect()
     }
 

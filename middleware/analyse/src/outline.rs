@@ -6,9 +6,9 @@ use std::collections::BTreeSet;
 
 use tiergate_config::Methods;
 
-use crate::SetConfig;
 use crate::keys::Value;
 use crate::names::Written;
+use crate::{LockWait, SetConfig};
 
 #[derive(Debug, Default)]
 pub struct Outline {
@@ -36,6 +36,18 @@ pub struct Outline {
     pub reads_transaction_ids: bool,
     /// It is pg_dump's count of `pg_subscription`, which is left out of `tables`.
     pub counts_subscriptions: bool,
+    /// The names it reads that may be columns which tell where a row is stored, or when.
+    pub system_columns: BTreeSet<String>,
+    pub explains: bool,
+    /// EXPLAIN ANALYZE, which counts the rows that were passed over.
+    pub counts_work: bool,
+    /// CREATE MATERIALIZED VIEW.
+    pub materializes: bool,
+    /// It has an expression that can fail on some values, and that the site may evaluate before a
+    /// view's own conditions.
+    pub may_fail_early: bool,
+    /// What its locking clauses agree on, if it has any.
+    pub lock_wait: Option<LockWait>,
 }
 
 /// One place where a statement names a relation.
@@ -55,6 +67,10 @@ pub struct TableUse {
     pub mentions: BTreeSet<String>,
     /// For ON CONFLICT: the columns of its arbiter, or none if it does not list them.
     pub arbiter: Option<Vec<String>>,
+    /// ON CONFLICT DO UPDATE has a WHERE.
+    pub tests_conflict: bool,
+    /// The client learns something of the rows written: by RETURNING, or by COPY's WHERE.
+    pub reports: bool,
 }
 
 impl TableUse {
@@ -69,6 +85,8 @@ impl TableUse {
             assigned: Vec::new(),
             mentions: BTreeSet::new(),
             arbiter: None,
+            tests_conflict: false,
+            reports: false,
         }
     }
 }
@@ -77,8 +95,10 @@ impl TableUse {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Touch {
     Select,
-    /// Depends on its rows but sets nothing off: a foreign key's check, a size, a weak lock.
+    /// Depends on its rows but sets nothing off: a foreign key's check, a conflict, a weak lock.
     Inspect,
+    /// Asks for its size, which counts every row.
+    Measure,
     Insert,
     Update,
     Delete,
@@ -108,7 +128,7 @@ pub enum Touch {
 impl Touch {
     /// Whether it is allowed only at the session's own label.
     pub fn writes(self) -> bool {
-        !matches!(self, Self::Select | Self::Inspect)
+        !matches!(self, Self::Select | Self::Inspect | Self::Measure)
     }
 }
 

@@ -33,6 +33,21 @@ pub struct Plan {
     pub sets: Vec<SetConfig>,
     /// Whether it calls `current_setting` or reads `pg_settings`.
     pub reads_settings: bool,
+    /// Whether it touches something that the session cannot read, so that the site's errors and
+    /// notices must not reach the client as they are.
+    pub conceals: bool,
+    pub lock_wait: LockWait,
+}
+
+/// What a statement asks for when a row or a table that it would lock is locked already.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum LockWait {
+    #[default]
+    Wait,
+    /// NOWAIT, on every locking clause.
+    NoWait,
+    /// SKIP LOCKED, on every locking clause of a statement that changes no rows.
+    Skip,
 }
 
 /// A call of `set_config`.
@@ -47,7 +62,10 @@ pub struct SetConfig {
 #[derive(Clone, Debug)]
 pub struct Access {
     pub table: Arc<Name>,
+    /// The label of the rows. Any use but a read is at the session's own.
     pub label: LabelId,
+    /// The lower labels whose rows of this table it may read too: with `row_label` or `append_up`.
+    pub also_reads: Vec<LabelId>,
     pub methods: Methods,
     pub kind: AccessKind,
     /// The only rows that it can reach, if the statement pins them.

@@ -4,7 +4,11 @@ use foldhash::{HashMap, HashSet};
 use std::sync::Arc;
 
 use tiergate_adapters::Catalog;
-use tiergate_adapters::catalog::{Engine, ForeignKey, Function, Name, Operator, Relation, Type};
+use tiergate_adapters::catalog::{
+    Engine, ForeignKey, Function, Name, Operator, Reached, Relation, Type,
+};
+
+use crate::builtins::{self, Builtin};
 
 /// A relation's place in its catalog.
 pub(crate) type RelationId = usize;
@@ -79,6 +83,42 @@ impl Schema {
 
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
+    }
+
+    /// Whether a parameter that is declared to have this type, which is not built in, could call a
+    /// function that a plan does not show: by a domain's check, a cast or an operator.
+    pub fn may_call_for_type(&self, oid: u32) -> bool {
+        let Catalog { types, casts, operators, .. } = &self.catalog;
+        let known = types.iter().find(|each| each.oid == oid);
+        let calls = |reached: &Reached| match reached {
+            Reached::Function(name) if name.schema == "pg_catalog" => {
+                builtins::function(&name.name) != Some(Builtin::Harmless)
+                    || self.functions(&name.name).any(|each| each.name == *name)
+            }
+            Reached::Function(name) => !self.is_harmless(name),
+            _ => true,
+        };
+        let checks = |of: &Type| of.reaches.iter().any(calls);
+        // Any type but a simple one may hold any other.
+        let holds = |name: &Name| match known.filter(|of| of.simple) {
+            Some(of) => of.name == *name,
+            None => name.schema != "pg_catalog",
+        };
+        let casts = casts.iter().filter(|cast| holds(&cast.source)).map(|cast| &cast.function);
+        let operators = operators.iter().filter(|operator| operator.operands.iter().any(holds));
+        let mut functions = casts.chain(operators.map(|operator| &operator.function));
+        known.map_or_else(|| types.iter().any(checks), checks)
+            || functions.any(|function| !self.is_harmless(function))
+    }
+
+    /// Whether every function of this name belongs to an extension that is known to touch nothing.
+    pub(crate) fn is_harmless(&self, name: &Name) -> bool {
+        let mut overloads = self.functions(&name.name).filter(|each| each.name == *name).peekable();
+        let is_harmless = |function: &Function| {
+            let extension = function.extension.as_deref();
+            extension.is_some_and(|extension| builtins::is_harmless_in(extension, &name.name))
+        };
+        overloads.peek().is_some() && overloads.all(is_harmless)
     }
 
     pub(crate) fn is_sqlite(&self) -> bool {

@@ -136,9 +136,19 @@ impl Scope {
                 let Some(entry) = self.config.site(site).table(&name.schema, &name.name) else {
                     continue;
                 };
+                let labels = &self.config.labels;
+                let reads = labels.dominates(*session, entry.label);
                 let allows = |method: &Method| match method {
                     Method::Execute => false,
-                    Method::Select => self.config.labels.dominates(*session, entry.label),
+                    Method::Select => reads,
+                    _ if entry.declassifies && relation.kind != Table => false,
+                    Method::Insert if entry.append_up => labels.dominates(entry.label, *session),
+                    Method::Insert | Method::Update | Method::Delete
+                        if entry.row_label.is_some() =>
+                    {
+                        reads
+                    }
+                    _ if entry.row_label.is_some() => false,
                     _ => *session == entry.label,
                 };
                 let rights = self.config.rights(roles, &name.schema, &name.name);

@@ -62,12 +62,11 @@ fn bound_next(name: &str, batch: &[u8]) -> Option<(Vec<u8>, Company)> {
     }
 }
 
-/// A parameter of a domain type runs the domain's checks, and the analysis never sees that type.
+/// A parameter's type brings checks, casts and operators, and the analysis never sees that type.
 fn check_types(types: &[Oid], schema: &Weak<Schema>) -> Result<(), SqlError> {
     const FIRST_USER_OID: Oid = 16384;
-    let runs_code =
-        |schema: Arc<Schema>| schema.catalog().types.iter().any(|own| !own.reaches.is_empty());
-    if types.iter().any(|&oid| oid >= FIRST_USER_OID) && schema.upgrade().is_none_or(runs_code) {
+    let runs_code = |oid| schema.upgrade().is_none_or(|schema| schema.may_call_for_type(oid));
+    if types.iter().any(|&oid| oid >= FIRST_USER_OID && runs_code(oid)) {
         return Err(SqlError::refused(
             "a parameter's type is not built in, and may call a function",
         )

@@ -98,6 +98,15 @@ pub const SQLITE_FUNCTIONS: &str = "\
     json_tree json_type json_valid julianday likelihood likely log2 printf quote randomblob \
     sqlite_version strftime timediff total typeof unhex unicode unixepoch unlikely zeroblob";
 
+/// SQLite's functions that reach files, or what other clients left on a connection.
+pub const SQLITE_CLOSED: &str = "\
+    changes edit fts3_tokenizer fts5 last_insert_rowid readfile total_changes writefile";
+
+/// The extensions that ship with Postgres and whose functions depend only on their arguments.
+pub const EXTENSIONS: &str = "\
+    btree_gin btree_gist citext cube fuzzystrmatch hstore intarray ltree pg_trgm pgcrypto \
+    unaccent uuid-ossp";
+
 /// Functions whose first argument names what they touch.
 pub const BY_ARGUMENTS: &str = "\
     nextval pg_get_sequence_data pg_indexes_size pg_relation_size pg_sequence_last_value \

@@ -84,6 +84,16 @@ pub fn is_sqlite_function(name: &str) -> bool {
     has(lists::SQLITE_FUNCTIONS, name)
 }
 
+/// Whether SQLite may have a function of this name, which is not allowed.
+pub fn is_closed_on_sqlite(name: &str) -> bool {
+    has(lists::SQLITE_CLOSED, name) || is_sqlite_internal(name)
+}
+
+/// Whether an extension's function is as harmless as a built-in one. `set_limit` changes a setting.
+pub fn is_harmless_in(extension: &str, function: &str) -> bool {
+    has(lists::EXTENSIONS, extension) && function != "set_limit"
+}
+
 /// Whether SQLite, or its adapter, keeps this name for itself. The name is in lower case.
 pub fn is_sqlite_internal(name: &str) -> bool {
     name == "dbstat"

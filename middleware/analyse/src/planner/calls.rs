@@ -3,8 +3,8 @@
 //! The planner does not infer types, so it takes every overload that could be chosen as called.
 
 use foldhash::HashSet;
-use tiergate_adapters::SqlError;
 use tiergate_adapters::catalog::{Function, Name, Operator, RelationKind};
+use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::Method;
 
 use super::{Checked, Context, Planner, Via, Work, verdict};
@@ -137,8 +137,9 @@ impl<'a> Planner<'a> {
     pub(super) fn make_value(&mut self, name: &Name) {
         for each in self.schema.types(&name.name).filter(|each| each.name == *name) {
             let via: Via = Some(format!("type \"{}\"", shown(name)).into());
-            self.work
-                .extend(each.reaches.iter().map(|reached| (Work::Reached(reached), via.clone())));
+            for reached in &each.reaches {
+                self.queue(Work::Reached(reached), via.clone());
+            }
         }
     }
 
@@ -184,7 +185,10 @@ impl<'a> Planner<'a> {
                 Some(class) => self.builtin(&what, class, via),
                 None if builtins::is_sqlite_function(&name) || builtins::is_type(&name) => Ok(()),
                 // Even the owner of a uniform site may not see what other clients left on a connection.
-                None => Err(verdict::explain(not_on_sqlite(&what), via)),
+                None if builtins::is_closed_on_sqlite(&name) => {
+                    Err(verdict::explain(not_on_sqlite(&what), via))
+                }
+                None => Err(verdict::explain(undefined(&what), via)),
             };
         }
         let class = builtins::function(&name.name).filter(|_| searches("pg_catalog"));
@@ -213,6 +217,11 @@ impl<'a> Planner<'a> {
             self.plan.writes |= !is_known;
             self.plan.calls_function |= !is_known;
             return Ok(());
+        }
+        let built_in = &self.schema.catalog().built_in_functions;
+        let may_exist = built_in.is_empty() || built_in.contains(&name.name);
+        if !(may_exist && (searches("pg_catalog") || searches("information_schema"))) {
+            return Err(verdict::explain(undefined(&what), via));
         }
         let error = SqlError::refused(format!(
             "{what} does not exist, or is a built-in that is not allowed"
@@ -258,6 +267,9 @@ impl<'a> Planner<'a> {
 
     /// A function that the catalog says is called. It may be a built-in.
     pub(super) fn resolved_function(&mut self, name: &'a Name, via: &Via) -> Checked {
+        if name.schema == super::OWN_SCHEMA {
+            return Ok(());
+        }
         if !is_system(name) || self.schema.functions(&name.name).any(|each| each.name == *name) {
             return self.user_function(name, false, via);
         }
@@ -271,8 +283,12 @@ impl<'a> Planner<'a> {
 
     /// Follows a function's declared footprint. One that the statement names needs the right too.
     pub(super) fn user_function(&mut self, name: &'a Name, is_named: bool, via: &Via) -> Checked {
-        self.plan.calls_function = true;
+        self.check_open(name, via)?;
         let site = self.site;
+        if self.schema.is_harmless(name) {
+            return Ok(());
+        }
+        self.plan.calls_function = true;
         let Some(entry) = site.function(&name.schema, &name.name) else {
             self.plan.writes = true;
             return if self.takes_whole_site() {
@@ -284,9 +300,13 @@ impl<'a> Planner<'a> {
         if is_named {
             self.check_rights("function", name, Method::Execute.into())?;
         }
-        if !self.seen_functions.insert(name) {
+        if !self.seen_functions.insert((name, self.passage)) {
             return Ok(());
         }
+        let caller = self.passage;
+        let mut overloads = self.schema.functions(&name.name).filter(|each| each.name == *name);
+        self.passage.unbound_caller |= overloads.any(|each| each.owner_bypasses);
+        self.passage.unbound_owner = false;
         let via: Via = Some(format!("function \"{}\"", shown(name)).into());
         let reads = entry.reads.iter().map(|table| (table, &[Touch::Select][..]));
         let writes = entry
@@ -296,8 +316,12 @@ impl<'a> Planner<'a> {
         for (table, touches) in reads.chain(writes) {
             let (schema, table) = table.split_once('.').unwrap_or(("public", table));
             let table = Name { schema: schema.into(), name: table.into() };
+            // To declare a write to a higher table that takes appends is to say that it only inserts.
+            let appends = touches.contains(&Touch::Insert) && self.appends_up(&table);
+            let touches = if appends { &[Touch::Insert] } else { touches };
             touches.iter().try_for_each(|&touch| self.follow(&table, touch, via.clone()))?;
         }
+        self.passage = caller;
         Ok(())
     }
 
@@ -311,6 +335,11 @@ impl<'a> Planner<'a> {
             self.site.name
         ))
     }
+}
+
+fn undefined(what: &str) -> SqlError {
+    SqlError::new(SqlState::new(b"42883"), format!("{what} does not exist"))
+        .with_hint("Check its name, its schema and its number of arguments.")
 }
 
 fn not_on_sqlite(what: &str) -> SqlError {

@@ -5,6 +5,7 @@
 //! work list with a record of what has been seen, so cycles end and no catalog can exhaust the stack.
 
 mod calls;
+mod exceptions;
 mod pinned;
 mod reach;
 mod route;
@@ -24,8 +25,12 @@ use crate::names::{Written, shown};
 use crate::outline::{Creation, IfMissing, Outline, TableUse, Touch};
 use crate::schema::{RelationId, Schema};
 use crate::scope::{Found, Scope, SiteView};
-use crate::{Access, AccessKind, Analyser, Plan, walk};
+use crate::{Access, AccessKind, Analyser, LockWait, Plan, walk};
+use exceptions::{Met, Passage};
 use reach::Step;
+
+/// The schema in which `tiergate provision` keeps its functions.
+const OWN_SCHEMA: &str = "tiergate";
 
 type Checked<T = ()> = Result<T, SqlError>;
 
@@ -37,13 +42,18 @@ struct Planner<'a> {
     scope: &'a Scope,
     site: &'a SiteConfig,
     schema: &'a Schema,
+    statement: &'a Outline,
     plan: Plan,
+    /// That of the work in hand, which whatever it queues inherits.
+    passage: Passage,
+    met: Met<'a>,
+    changes_rows: bool,
     accesses: BTreeMap<Arc<Name>, Access>,
-    work: Vec<(Work<'a>, Via)>,
-    seen_steps: HashSet<Step>,
+    work: Vec<(Work<'a>, Via, Passage)>,
+    seen_steps: HashSet<(Step, Passage)>,
     /// By address.
-    seen_reached: HashSet<*const Reached>,
-    seen_functions: HashSet<&'a Name>,
+    seen_reached: HashSet<(*const Reached, Passage)>,
+    seen_functions: HashSet<(&'a Name, Passage)>,
 }
 
 enum Work<'a> {
@@ -75,13 +85,19 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         takes_snapshot: !outline.skips_snapshot,
         sets: outline.sets.clone(),
         reads_settings: false,
+        conceals: false,
+        lock_wait: LockWait::Wait,
     };
     let mut planner = Planner {
         analyser,
         scope,
         site: scope.config.site(site),
         schema,
+        statement: outline,
         plan,
+        passage: Passage::default(),
+        met: Met::default(),
+        changes_rows: false,
         accesses: BTreeMap::new(),
         work: Vec::new(),
         seen_steps: HashSet::default(),
@@ -89,16 +105,26 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         seen_functions: HashSet::default(),
     };
     planner.outline(&Context { outline, view, via: None })?;
-    while let Some((work, via)) = planner.work.pop() {
+    while let Some((work, via, passage)) = planner.work.pop() {
+        planner.passage = passage;
         match work {
             Work::Step(step) => planner.step(step, &via)?,
             Work::Reached(reached) => planner.reached(reached, via)?,
         }
     }
+    planner.check_concealed(outline)?;
+    planner.plan.lock_wait = match outline.lock_wait.unwrap_or_default() {
+        LockWait::Skip if planner.changes_rows || planner.plan.whole_site => LockWait::Wait,
+        wait => wait,
+    };
     Ok(Plan { accesses: planner.accesses.into_values().collect(), ..planner.plan })
 }
 
 impl<'a> Planner<'a> {
+    fn queue(&mut self, work: Work<'a>, via: Via) {
+        self.work.push((work, via, self.passage));
+    }
+
     fn outline(&mut self, context: &Context<'_>) -> Checked {
         let Context { outline, view, via } = context;
         let found: Vec<_> = outline.tables.iter().map(|table| view.resolve(&table.name)).collect();
@@ -124,6 +150,7 @@ impl<'a> Planner<'a> {
             self.creation(creation, &found, view)?;
         }
         for (schema, methods) in &outline.schemas {
+            self.check_open(&Name { schema: schema.clone(), name: "*".into() }, via)?;
             // A schema has the label that an entry gives to all of its tables.
             match self.site.table(schema, "*") {
                 Some(_) => drop(self.authorise(
@@ -163,16 +190,18 @@ impl<'a> Planner<'a> {
         if relation.replaces && matches!(table.touch, Touch::Insert | Touch::Update) {
             methods |= Method::Delete;
         }
+        let owner = relation.owner.as_ref().unwrap_or(&relation.name);
+        self.check_clauses(owner, table, via)?;
         if via.is_none() && relation.kind != RelationKind::CompositeType {
-            let owner = relation.owner.as_ref().unwrap_or(&relation.name);
             // As in Postgres, either of two rights will do for nextval.
             let advances =
                 table.touch == Touch::Advance && self.rights(owner).contains(Method::Update);
             let needed = if advances { Methods::default() } else { methods };
-            self.authorise(owner, table.touch.writes(), needed, via)?;
+            self.admit(relation, table.touch, via)?;
+            self.check_rights("table", owner, needed)?;
         }
         let step = self.first_step(id, table, methods, pinned);
-        self.work.push((Work::Step(step), via.clone()));
+        self.queue(Work::Step(step), via.clone());
         Ok(())
     }
 
@@ -200,6 +229,7 @@ impl<'a> Planner<'a> {
             written.schema.get_or_insert_with(|| relation.name.schema.clone());
         }
         let name = self.new_name(&written, view)?;
+        self.check_new_name(&name)?;
         let label = self.authorise(&name, true, Method::Create.into(), &None)?;
         if let Some(id) = self.schema.id_of(&name).filter(|_| creation.replaces) {
             self.named(
@@ -210,7 +240,14 @@ impl<'a> Planner<'a> {
             )?;
         }
         let (table, methods) = (Arc::new(name), Method::Create.into());
-        self.record(Access { table, label, methods, kind: AccessKind::Define, rows: None });
+        self.record(Access {
+            table,
+            label,
+            methods,
+            also_reads: Vec::new(),
+            kind: AccessKind::Define,
+            rows: None,
+        });
         Ok(())
     }
 
@@ -250,6 +287,10 @@ impl<'a> Planner<'a> {
             return;
         };
         known.methods |= access.methods;
+        // Every use of a table that reads other labels reads the same ones.
+        if known.also_reads.is_empty() {
+            known.also_reads = access.also_reads;
+        }
         known.kind = match (known.kind.min(access.kind), known.kind.max(access.kind)) {
             (AccessKind::Read, AccessKind::Insert) => AccessKind::Write,
             (_, stronger) => stronger,

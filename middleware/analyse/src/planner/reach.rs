@@ -9,6 +9,7 @@ use tiergate_adapters::catalog::{
 };
 use tiergate_config::{Method, Methods};
 
+use super::exceptions::Admitted;
 use super::pinned::{Inserted, is_expression};
 use super::{Checked, Context, Planner, Via, Work};
 use crate::keys::{Key, KeyType};
@@ -36,7 +37,7 @@ pub struct Step {
 impl Step {
     pub fn new(id: RelationId, touch: Touch) -> Self {
         let method = match touch {
-            Touch::Select | Touch::Inspect => Method::Select,
+            Touch::Select | Touch::Inspect | Touch::Measure => Method::Select,
             Touch::Insert => Method::Insert,
             Touch::Update | Touch::Lock { .. } | Touch::Advance => Method::Update,
             Touch::Delete => Method::Delete,
@@ -82,7 +83,7 @@ impl Touch {
     fn kind(self) -> AccessKind {
         match self {
             // VACUUM changes no row, and blocks neither readers nor writers.
-            Self::Select | Self::Inspect | Self::Maintain => AccessKind::Read,
+            Self::Select | Self::Inspect | Self::Measure | Self::Maintain => AccessKind::Read,
             Self::Insert => AccessKind::Insert,
             Self::Update | Self::Delete | Self::Advance | Self::Lock { blocks_readers: false } => {
                 AccessKind::Write
@@ -98,7 +99,7 @@ fn through(what: &str, relation: &Relation) -> Via {
 
 impl<'a> Planner<'a> {
     pub(super) fn step(&mut self, mut step: Step, via: &Via) -> Checked {
-        if !self.seen_steps.insert(step.clone()) {
+        if !self.seen_steps.insert((step.clone(), self.passage)) {
             return Ok(());
         }
         let relation = self.schema.relation(step.id);
@@ -116,8 +117,7 @@ impl<'a> Planner<'a> {
             }
             _ => {}
         }
-        let owner = relation.owner.as_ref().unwrap_or(name);
-        let label = self.authorise(owner, step.touch.writes(), Methods::default(), via)?;
+        let admitted = self.admit(relation, step.touch, via)?;
         if step.touch == (Touch::Drop { cascade: true }) {
             self.dependents(step.id);
         }
@@ -126,6 +126,11 @@ impl<'a> Planner<'a> {
         }
         if relation.kind == RelationKind::Opaque {
             self.unknown(&format!("foreign or virtual table \"{}\"", shown(name)), via)?;
+        }
+        self.passage = self.enter(relation, step.touch);
+        self.changes_rows |= step.touch.writes() && !matches!(step.touch, Touch::Lock { .. });
+        if step.touch == Touch::Update {
+            self.check_view_conflict(name, via)?;
         }
         let replaces = relation.replaces && matches!(step.touch, Touch::Insert | Touch::Update);
         if replaces {
@@ -139,7 +144,9 @@ impl<'a> Planner<'a> {
         }
         let table = Arc::clone(self.schema.name(step.id));
         let (methods, kind, rows) = (step.methods, step.touch.kind(), step.keys.clone());
-        self.record(Access { table, label, methods, kind, rows });
+        if let Some(Admitted { label, also_reads }) = admitted {
+            self.record(Access { table, label, also_reads, methods, kind, rows });
+        }
         self.effects(relation, step.touch)?;
         self.family(&step)?;
         self.keys_from(&step)?;
@@ -147,7 +154,7 @@ impl<'a> Planner<'a> {
     }
 
     fn push(&mut self, step: Step, via: Via) {
-        self.work.push((Work::Step(step), via));
+        self.queue(Work::Step(step), via);
     }
 
     /// Goes on to a relation that the catalog or the configuration names.
@@ -176,6 +183,7 @@ impl<'a> Planner<'a> {
     }
 
     fn effects(&mut self, relation: &'a Relation, touch: Touch) -> Checked {
+        let passage = self.passage;
         for effect in &relation.effects {
             let on = |event| effect.on.contains(&event);
             let fires = match touch {
@@ -191,6 +199,7 @@ impl<'a> Planner<'a> {
                 continue;
             }
             let via = through(&effect.source, relation);
+            self.passage = passage.through(relation, effect);
             // Locking a view locks what it reads.
             if matches!(touch, Touch::Lock { .. }) && relation.kind == RelationKind::View {
                 match &effect.reaches {
@@ -201,8 +210,9 @@ impl<'a> Planner<'a> {
                     _ => {}
                 }
             }
-            self.work.push((Work::Reached(&effect.reaches), via));
+            self.queue(Work::Reached(&effect.reaches), via);
         }
+        self.passage = passage;
         if matches!(touch, Touch::Insert | Touch::Update) {
             for name in relation.columns.iter().filter_map(|column| column.user_type.as_ref()) {
                 self.make_value(name);
@@ -212,7 +222,7 @@ impl<'a> Planner<'a> {
     }
 
     pub(super) fn reached(&mut self, reached: &'a Reached, via: Via) -> Checked {
-        if !self.seen_reached.insert(reached) {
+        if !self.seen_reached.insert((reached, self.passage)) {
             return Ok(());
         }
         match reached {
@@ -266,6 +276,9 @@ impl<'a> Planner<'a> {
         };
         for parent in relation.parents.iter().filter(|_| step.up) {
             let via = through("a parent", relation);
+            if let Some(id) = schema.id_of(parent) {
+                self.check_relative(&relation.name, id)?;
+            }
             match (schema.id_of(parent), step.touch) {
                 // What depends on the parent does not go with the child.
                 (Some(id), Touch::Drop { .. }) => {
@@ -276,6 +289,7 @@ impl<'a> Planner<'a> {
             }
         }
         for &child in schema.children(step.id).iter().filter(|_| step.down) {
+            self.check_relative(&relation.name, child)?;
             // A child may have other parents, whose rows change with its own.
             let up = step.touch.writes() && schema.relation(child).parents.len() > 1;
             self.push(
@@ -356,6 +370,7 @@ impl<'a> Planner<'a> {
             let updates = step.touch == Touch::Update;
             if updates && (key.target_columns.is_empty() || self.assigns(step, &key.target_columns))
             {
+                self.check_referrer(referrer, key)?;
                 let checks = key.on_update == KeyAction::Check;
                 self.push(if checks { Step::new(id, Touch::Inspect) } else { sets() }, via());
             }
@@ -372,6 +387,7 @@ impl<'a> Planner<'a> {
                 }
                 // SQLite has no TRUNCATE, and deletes a table's rows before it drops it.
                 Touch::Truncate { .. } | Touch::Drop { .. } if schema.is_sqlite() => {
+                    self.check_referrer(referrer, key)?;
                     let checks = key.on_delete == KeyAction::Check;
                     self.push(
                         Step::new(id, if checks { Touch::Inspect } else { Touch::Delete }),
@@ -382,6 +398,7 @@ impl<'a> Planner<'a> {
                 Touch::AlterKeys | Touch::Drop { cascade: true } => Step::new(id, Touch::Alter),
                 _ => continue,
             };
+            self.check_referrer(referrer, key)?;
             self.push(next, via());
         }
         Ok(())

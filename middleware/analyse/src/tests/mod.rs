@@ -1,8 +1,11 @@
 //! Transcripts: each line is a statement, `=>`, and what the analyser makes of it.
 //!
-//! A plan reads as its site, then each access as `kind:table` with `#n` if it pins n keys, then
-//! its flags. An error reads as its SQLSTATE, and the transcript gives a part of its text.
+//! A plan reads as its site, then each access as `kind:table` with `#n` if it pins n keys and
+//! `+label` for each other label that it reads, then its flags.
+//! An error reads as its SQLSTATE, and the transcript gives a part of its text.
 
+mod built_ins;
+mod exceptions;
 mod guard;
 mod keys;
 mod parsing;
@@ -16,7 +19,7 @@ use tiergate_adapters::frame::frontend::Arguments;
 use tiergate_config::Config;
 
 use crate::names::shown;
-use crate::{Analyser, Plan, Schema, Scope, Statement};
+use crate::{Analyser, LockWait, Plan, Schema, Scope, Statement};
 
 struct Session {
     analyser: Analyser,
@@ -86,7 +89,10 @@ impl Session {
         for access in &plan.accesses {
             let keys = access.keys(&statement, text, &[], &Arguments::NONE);
             let keys = keys.map_or(String::new(), |keys| format!("#{}", keys.len()));
-            words.push(format!("{:?}:{}{keys}", access.kind, shown(&access.table)).to_lowercase());
+            let below = access.also_reads.iter().map(|&label| self.config.labels.name(label));
+            let below: String = below.flat_map(|name| ["+", name]).collect();
+            let table = shown(&access.table);
+            words.push(format!("{:?}:{table}{keys}{below}", access.kind).to_lowercase());
         }
         let flags = [
             (plan.whole_site, "whole"),
@@ -96,6 +102,9 @@ impl Session {
             (plan.copy_in, "copy"),
             (!plan.takes_snapshot, "no-snapshot"),
             (plan.reads_settings, "settings"),
+            (plan.conceals, "conceals"),
+            (plan.lock_wait == LockWait::NoWait, "nowait"),
+            (plan.lock_wait == LockWait::Skip, "skip"),
         ];
         words.extend(flags.iter().filter(|flag| flag.0).map(|flag| flag.1.to_owned()));
         words.extend(plan.sets.iter().map(|set| format!("sets:{}:{}", set.name, set.local)));

@@ -44,7 +44,7 @@ clearance = "high"
 roles = ["owner", "clerk"]
 "#;
 
-fn name(text: &str) -> Name {
+pub fn name(text: &str) -> Name {
     let (schema, name) = text.split_once('.').unwrap_or(("public", text));
     Name { schema: schema.into(), name: name.into() }
 }
@@ -60,7 +60,7 @@ fn keyed(table: &str, key: &[&str]) -> Relation {
     }
 }
 
-fn table(table: &str) -> Relation {
+pub fn table(table: &str) -> Relation {
     keyed(table, &["id"])
 }
 
@@ -68,18 +68,18 @@ fn effect(source: &str, on: &[Event], reaches: Reached) -> Effect {
     Effect { source: source.into(), on: on.into(), reaches }
 }
 
-fn with(relation: &str, source: &str, on: &[Event], reaches: Reached) -> Relation {
+pub fn with(relation: &str, source: &str, on: &[Event], reaches: Reached) -> Relation {
     Relation { effects: vec![effect(source, on, reaches)], ..table(relation) }
 }
 
-fn view(view: &str, base: &str) -> Relation {
+pub fn view(view: &str, base: &str) -> Relation {
     let through =
         |event| effect("the view's query", &[event], Reached::Relation(name(base), event));
     let effects = [Select, Insert, Update, Delete].map(through).into();
     Relation { kind: RelationKind::View, effects, ..keyed(view, &[]) }
 }
 
-fn referring(relation: &str, target: &str, on_delete: KeyAction) -> Relation {
+pub fn referring(relation: &str, target: &str, on_delete: KeyAction) -> Relation {
     let (columns, target_columns) = (vec!["ref".into()], vec!["id".into()]);
     let key = ForeignKey {
         columns,
@@ -91,15 +91,15 @@ fn referring(relation: &str, target: &str, on_delete: KeyAction) -> Relation {
     Relation { foreign_keys: vec![key], ..table(relation) }
 }
 
-fn child(relation: &str, parent: &str) -> Relation {
+pub fn child(relation: &str, parent: &str) -> Relation {
     Relation { parents: vec![name(parent)], ..table(relation) }
 }
 
-fn owned(relation: &str, kind: RelationKind, owner: &str) -> Relation {
+pub fn owned(relation: &str, kind: RelationKind, owner: &str) -> Relation {
     Relation { name: name(relation), kind, owner: Some(name(owner)), ..Relation::default() }
 }
 
-fn typed(relation: &str, user_type: &str) -> Relation {
+pub fn typed(relation: &str, user_type: &str) -> Relation {
     let mut relation = table(relation);
     relation.columns[1].user_type = Some(name(user_type));
     relation
@@ -137,6 +137,7 @@ fn clinic(base: Catalog) -> Catalog {
         min_arguments: 0,
         max_arguments: Some(1),
         takes_row,
+        ..Function::default()
     };
     let operator = |text, operand| Operator {
         name: name(text),

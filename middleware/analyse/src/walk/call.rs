@@ -48,7 +48,7 @@ impl<'t> Walk<'t> {
             "set_config" => return self.set_config(arguments),
             "nextval" => (Touch::Advance, Method::Insert),
             "setval" => (Touch::Advance, Method::Update),
-            _ => (Touch::Inspect, Method::Select),
+            _ => (Touch::Measure, Method::Select),
         };
         match arguments.first().and_then(|first| self.relation_argument(first)) {
             Some(name) => drop(self.add(name, touch, method)),

@@ -73,6 +73,7 @@ impl<'t> Walk<'t> {
             self.maybe(where_clause);
         }
         self.outline.tables[index].arbiter = Some(arbiter);
+        self.outline.tables[index].tests_conflict = where_clause.is_some();
         self.assign(index, target_list);
         self.maybe(where_clause);
         index
@@ -197,6 +198,7 @@ impl<'t> Walk<'t> {
 
     fn returning(&mut self, clause: &'t Option<tree::ReturningClause>, target: Target<'t>) {
         let Some(tree::ReturningClause { options, exprs }) = clause else { return };
+        self.outline.tables[target.index].reports = true;
         // The options give OLD and NEW other names.
         for option in kinds(options) {
             self.outline.tables[target.index].methods |= Method::Select;

@@ -41,7 +41,7 @@ impl<'t> Walk<'t> {
             N::PrepareStmt(prepare) => {
                 let tree::PrepareStmt { name, argtypes, query } = &**prepare;
                 self.all(argtypes);
-                self.maybe(query);
+                self.whole_query(query);
                 // Its parameters will come as the text of an EXECUTE.
                 self.outline.tables.iter_mut().for_each(|table| table.pins = Pins::None);
                 Command::Prepare { name: name.clone() }
@@ -57,7 +57,7 @@ impl<'t> Walk<'t> {
             N::DeallocateStmt(deallocate) => Command::Deallocate(named(&deallocate.name)),
             N::DeclareCursorStmt(declare) => {
                 let tree::DeclareCursorStmt { portalname, options, query } = &**declare;
-                self.maybe(query);
+                self.whole_query(query);
                 Command::Declare { name: portalname.clone(), hold: options & WITH_HOLD != 0 }
             }
             N::FetchStmt(fetch) => Command::Fetch { name: fetch.portalname.clone() },
@@ -70,7 +70,7 @@ impl<'t> Walk<'t> {
             | N::DeleteStmt(_)
             | N::MergeStmt(_) => {
                 self.outline.reads_literals = false;
-                self.expression(node);
+                self.data(node);
                 Command::Data
             }
             _ => {

@@ -21,6 +21,7 @@ impl<'t> Walk<'t> {
                     is_select_into: _,
                     if_not_exists: _,
                 } = &**create;
+                self.outline.materializes = create.objtype() == ObjectType::ObjectMatview;
                 self.create_from_query(into.as_deref());
                 match kind(query) {
                     Some(N::ExecuteStmt(_)) => self.create_from_execute(),

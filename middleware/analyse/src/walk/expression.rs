@@ -27,6 +27,7 @@ impl<'t> Walk<'t> {
 
     pub(super) fn expression(&mut self, node: &'t NodeEnum) {
         use NodeEnum as N;
+        self.outline.may_fail_early |= !self.after_conditions && super::fallible::may_fail(node);
         match node {
             N::AConst(_) | N::AStar(_) | N::String(_) | N::Integer(_) | N::Float(_) => {}
             N::Boolean(_) | N::BitString(_) | N::SetToDefault(_) | N::SqlvalueFunction(_) => {}
@@ -85,7 +86,7 @@ impl<'t> Walk<'t> {
             N::AIndirection(node) => {
                 let tree::AIndirection { arg, indirection } = &**node;
                 for name in words(indirection) {
-                    self.outline.reads_transaction_ids |= matches!(name, "xmin" | "xmax");
+                    self.system_column(name);
                     self.outline.fields.insert(Field { name: name.into(), of: Holder::Any });
                 }
                 self.maybe(arg);
@@ -218,8 +219,15 @@ impl<'t> Walk<'t> {
         if let (Some(alias), Some(name)) = (alias, name) {
             self.qualified.insert((alias, name));
         }
-        self.outline.reads_transaction_ids |= matches!(name, Some("xmin" | "xmax"));
+        name.into_iter().for_each(|name| self.system_column(name));
         self.mention(alias, name);
+    }
+
+    pub(super) fn system_column(&mut self, name: &str) {
+        self.outline.reads_transaction_ids |= matches!(name, "xmin" | "xmax");
+        if name != "tableoid" && crate::builtins::is_system_column(name) {
+            self.outline.system_columns.insert(name.to_ascii_lowercase());
+        }
     }
 
     fn operation(&mut self, node: &'t tree::AExpr) {

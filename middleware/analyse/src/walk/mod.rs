@@ -11,6 +11,7 @@ mod control;
 mod define;
 mod document;
 mod expression;
+mod fallible;
 mod pins;
 mod query;
 mod utility;
@@ -56,6 +57,10 @@ struct Walk<'t> {
     selects: usize,
     /// Whether a name is left for the site to resolve as the statement runs.
     resolves_late: bool,
+    /// The statement itself, if it is a SELECT.
+    outermost: Option<&'t tree::SelectStmt>,
+    /// Whether the node being walked is evaluated only on rows that passed every condition.
+    after_conditions: bool,
 }
 
 /// Analyses one statement.
@@ -71,6 +76,8 @@ pub fn statement<'t>(node: Option<&'t Node>, source: &'t Source<'t>) -> (Command
         target: None,
         selects: 0,
         resolves_late: false,
+        outermost: None,
+        after_conditions: false,
     };
     let command = match node.and_then(|node| node.node.as_ref()) {
         Some(node) => walk.command(node).unwrap_or_else(Command::Refused),

@@ -5,6 +5,7 @@ use pg_query::{Node, NodeEnum};
 use tiergate_config::{Method, Methods};
 
 use super::{Walk, kind, kinds};
+use crate::LockWait;
 use crate::builtins::ANY_ARGUMENTS;
 use crate::names::Written;
 use crate::outline::{Holder, Touch};
@@ -33,6 +34,19 @@ pub(super) struct Visible<'t> {
 }
 
 impl<'t> Walk<'t> {
+    /// The query of PREPARE, DECLARE or COPY, whose rows go straight to the client.
+    pub(super) fn whole_query(&mut self, query: &'t Option<Box<Node>>) {
+        match kind(query) {
+            Some(NodeEnum::SelectStmt(select)) => self.outermost_select(select),
+            _ => self.maybe(query),
+        }
+    }
+
+    pub(super) fn outermost_select(&mut self, select: &'t tree::SelectStmt) {
+        self.outermost = Some(select);
+        self.select(select, &Locking::default());
+    }
+
     pub(super) fn select(&mut self, select: &'t tree::SelectStmt, outer: &Locking<'t>) {
         let tree::SelectStmt {
             distinct_clause,
@@ -57,12 +71,21 @@ impl<'t> Walk<'t> {
             rarg,
         } = select;
         self.selects += 1;
+        let is_outermost = self.outermost.is_some_and(|outermost| std::ptr::eq(outermost, select));
+        let enclosing = std::mem::replace(&mut self.after_conditions, false);
         self.enter_with(with_clause);
         self.create_from_query(into_clause.as_deref());
         let mut locking = Locking { all: outer.all, aliases: Vec::new() };
         for clause in kinds(locking_clause) {
             let NodeEnum::LockingClause(clause) = clause else { continue };
             let tree::LockingClause { locked_rels, strength: _, wait_policy: _ } = clause;
+            let wait = match clause.wait_policy() {
+                tree::LockWaitPolicy::LockWaitError => LockWait::NoWait,
+                tree::LockWaitPolicy::LockWaitSkip => LockWait::Skip,
+                _ => LockWait::Wait,
+            };
+            let agrees = self.outline.lock_wait.is_none_or(|earlier| earlier == wait);
+            self.outline.lock_wait = Some(if agrees { wait } else { LockWait::Wait });
             locking.all |= locked_rels.is_empty();
             locking.aliases.extend(kinds(locked_rels).filter_map(|item| match item {
                 NodeEnum::RangeVar(item) => Some(item.relname.as_str()),
@@ -73,11 +96,17 @@ impl<'t> Walk<'t> {
         from_clause.iter().for_each(|item| self.source_item(item, &locking, &mut visible));
         let alone = matches!(from_clause[..], [Node { node: Some(NodeEnum::RangeVar(_)) }]);
         self.pin_where(where_clause, &visible, alone);
+        self.after_conditions = is_outermost;
         for list in
             [distinct_clause, target_list, group_clause, window_clause, values_lists, sort_clause]
         {
             self.all(list);
         }
+        self.after_conditions = false;
+        // A negative count is an error, and in a subquery it may come from a row.
+        let varies = |count| kind(count).is_some_and(|count| !super::fallible::is_constant(count));
+        self.outline.may_fail_early |= !is_outermost
+            && (varies(limit_offset) || varies(limit_count) || !window_clause.is_empty());
         for clause in [where_clause, having_clause, limit_offset, limit_count] {
             self.maybe(clause);
         }
@@ -86,6 +115,7 @@ impl<'t> Walk<'t> {
         }
         self.leave_with(with_clause);
         self.selects -= 1;
+        self.after_conditions = enclosing;
     }
 
     /// Walks one item of a FROM list.
@@ -96,6 +126,8 @@ impl<'t> Walk<'t> {
         visible: &mut Vec<Visible<'t>>,
     ) {
         use NodeEnum as N;
+        self.outline.may_fail_early |=
+            !matches!(item.node, Some(N::RangeVar(_) | N::JoinExpr(_) | N::RangeSubselect(_)));
         match &item.node {
             Some(N::RangeVar(table)) => self.source_table(table, locking, visible),
             Some(N::JoinExpr(join)) => {
@@ -152,6 +184,8 @@ impl<'t> Walk<'t> {
             Some(N::RangeTableSample(item)) => {
                 let tree::RangeTableSample { relation, method, args, repeatable, location: _ } =
                     &**item;
+                // A sample is drawn by where rows are stored.
+                self.outline.system_columns.insert("ctid".into());
                 self.outline.calls.insert((super::dotted(method), ANY_ARGUMENTS));
                 if let Some(relation) = relation {
                     self.source_item(relation, locking, &mut Vec::new());

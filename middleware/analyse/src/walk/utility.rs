@@ -13,11 +13,8 @@ impl<'t> Walk<'t> {
     pub(super) fn data(&mut self, node: &'t NodeEnum) {
         use NodeEnum as N;
         match node {
-            N::SelectStmt(_)
-            | N::InsertStmt(_)
-            | N::UpdateStmt(_)
-            | N::DeleteStmt(_)
-            | N::MergeStmt(_) => {
+            N::SelectStmt(select) => self.outermost_select(select),
+            N::InsertStmt(_) | N::UpdateStmt(_) | N::DeleteStmt(_) | N::MergeStmt(_) => {
                 self.expression(node);
             }
             N::ExplainStmt(explain) => {
@@ -25,6 +22,8 @@ impl<'t> Walk<'t> {
                 if options(all).any(|option| option.defname == "settings") {
                     self.outline.calls.insert((crate::names::Written::bare("current_setting"), 1));
                 }
+                self.outline.explains = true;
+                self.outline.counts_work |= is_on(all, "analyze");
                 match kind(query) {
                     Some(N::DeclareCursorStmt(declare)) => self.maybe(&declare.query),
                     Some(inner) => self.data(inner),
@@ -40,7 +39,8 @@ impl<'t> Walk<'t> {
                 let cascade = *behavior == DropBehavior::DropCascade as i32;
                 self.tables(relations, Touch::Truncate { cascade }, Method::Truncate);
             }
-            N::LockStmt(tree::LockStmt { relations, mode, nowait: _ }) => {
+            N::LockStmt(tree::LockStmt { relations, mode, nowait }) => {
+                self.outline.lock_wait = nowait.then_some(crate::LockWait::NoWait);
                 self.outline.skips_snapshot = true;
                 if *mode == LockMode::AccessShareLock as i32 {
                     self.tables(relations, Touch::Select, Method::Select);
@@ -105,11 +105,14 @@ impl<'t> Walk<'t> {
         }
         self.outline.copy_in = *is_from;
         match relation {
-            Some(table) if *is_from => drop(self.table(table, Touch::Insert, Method::Insert)),
+            Some(table) if *is_from => {
+                let index = self.table(table, Touch::Insert, Method::Insert);
+                self.outline.tables[index].reports = where_clause.is_some();
+            }
             Some(table) => drop(self.table(table, Touch::Select, Method::Select)),
             None => {}
         }
-        self.maybe(query);
+        self.whole_query(query);
         self.maybe(where_clause);
     }
 
