@@ -136,6 +136,8 @@ impl Link {
         if let Some(open) = &mut self.subtransaction {
             open.wrote |= plan.writes;
             open.concealed |= plan.conceals;
+            // SET CONSTRAINTS, alone or in a function, runs checks that an append deferred.
+            self.concealing |= open.concealed && (!plan.takes_snapshot || plan.calls_function);
         }
     }
 
