@@ -1,6 +1,7 @@
 use tiergate_tests::{Config, Kind, on_both_kinds};
 
 use super::{assert_findings, findings};
+use crate::TIERGATE;
 
 on_both_kinds!(a_clean_site_has_no_finding, each_fault_of_a_schema_is_reported);
 
@@ -14,6 +15,7 @@ const SCHEMA: &str = "
     CREATE TABLE unmarked (n integer);
     CREATE TABLE forgotten (n integer);
     CREATE VIEW census AS SELECT count(*) AS n FROM patients;
+    CREATE VIEW marked AS SELECT marking FROM notes;
     CREATE VIEW trusted AS SELECT count(*) AS n FROM patients;";
 
 async fn a_clean_site_has_no_finding(kind: Kind) {
@@ -32,6 +34,7 @@ async fn each_fault_of_a_schema_is_reported(kind: Kind) {
         tables.plain = { label = 'low', declassifies = true }
         tables.unmarked = { label = 'low', row_label = 'marking' }
         tables.census = 'low'
+        tables.marked = { label = 'low', row_label = 'marking' }
         tables.trusted = { label = 'low', declassifies = true }";
     let of_kind = match kind {
         Kind::Postgres => "run `tiergate provision",
@@ -41,6 +44,7 @@ async fn each_fault_of_a_schema_is_reported(kind: Kind) {
         &findings(Config::three_levels().site("main", &database, entries)).await,
         &[
             ("errors sites.main.tables.plain.declassifies", "not a view"),
+            ("errors sites.main.tables.marked.row_label", "not a table"),
             ("errors sites.main.tables.unmarked.row_label", "no column \"marking\""),
             ("warnings sites.main.tables:", "closed to everyone: \"forgotten\""),
             ("warnings sites.main.tables:", of_kind),
@@ -98,4 +102,20 @@ async fn logins_and_ranges_are_checked() {
             ("warnings sites.two.url", "is a superuser"),
         ],
     );
+}
+
+#[tokio::test]
+async fn row_labels_are_clean_once_provisioned_and_until_the_entry_changes() {
+    let setup = "CREATE TABLE notes (id integer, marking text, PRIMARY KEY (id, marking))";
+    let database = Kind::Postgres.database(setup).await;
+    let promote = format!("ALTER ROLE {} CREATEROLE", database.owner().user);
+    database.superuser().connect().await.run(&promote).await;
+    let config = |floor: &str| {
+        let entry = format!("tables.notes = {{ label = '{floor}', row_label = 'marking' }}");
+        Config::three_levels().site("main", &database, &entry).to_string()
+    };
+    TIERGATE.run_with(&["provision", "--apply"], config("low")).await.success();
+    assert_findings(&findings(config("low")).await, &[]);
+    let stale = ("warnings sites.main.tables", "not provisioned for this file");
+    assert_findings(&findings(config("mid")).await, &[stale]);
 }

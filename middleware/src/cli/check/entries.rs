@@ -81,7 +81,10 @@ pub fn misfits(site: &SiteConfig, catalog: &Catalog) -> Vec<Problem> {
             errors.push(at_site(site, &["tables", &table, "declassifies"], cause.into()));
         }
         let Some(column) = &entry.row_label else { continue };
-        if !relation.columns.iter().any(|it| super::same_column(site, &it.name, column)) {
+        if relation.kind != RelationKind::Table {
+            let cause = "it is not a table; put `row_label` on the tables that it reads";
+            errors.push(at_site(site, &["tables", &table, "row_label"], cause.into()));
+        } else if !relation.columns.iter().any(|it| super::same_column(site, &it.name, column)) {
             let cause = format!(
                 "the table has no column {column:?}; correct the name, or add a text column that \
                  holds each row's label"
@@ -94,8 +97,9 @@ pub fn misfits(site: &SiteConfig, catalog: &Catalog) -> Vec<Problem> {
 
 /// Row labels on Postgres rest on the row security that `provision` installs.
 pub fn unprovisioned(config: &Config, site: &SiteConfig, catalog: &Catalog) -> Option<Problem> {
+    let id = config.site_named(&site.name)?;
     let bare = with_entries(site, catalog).filter(|(relation, entry)| {
-        let policy = || format!("tiergate_rows_{}", config.row_policy_digest(site, entry));
+        let policy = || format!("tiergate_rows_{}", config.row_policy_digest(id, entry));
         entry.row_label.is_some()
             && !(catalog.provisioned && relation.row_security == Some(policy()))
     });
