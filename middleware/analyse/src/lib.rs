@@ -112,6 +112,9 @@ impl Analyser {
         if let Some(plan) = key.as_ref().and_then(|key| self.plans.get(key)) {
             return Ok(plan);
         }
+        if matches!(command, Command::Execute { .. }) {
+            planner::check_explained_execute(outline, &scope.config)?;
+        }
         let plan = Arc::new(planner::plan(outline, scope, self)?);
         if matches!(command, Command::Execute { .. }) && plan.calls_function {
             return Err(walk::complex_arguments());

@@ -32,6 +32,8 @@ pub struct Outline {
     pub outside_transaction: bool,
     pub copy_in: bool,
     pub skips_snapshot: bool,
+    /// It has a literal or a parameter, which the site may give any type.
+    pub has_values: bool,
     /// It reads `xmin` or `xmax`.
     pub reads_transaction_ids: bool,
     /// It is pg_dump's count of `pg_subscription`, which is left out of `tables`.

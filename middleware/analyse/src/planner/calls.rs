@@ -3,14 +3,14 @@
 //! The planner does not infer types, so it takes every overload that could be chosen as called.
 
 use foldhash::HashSet;
-use tiergate_adapters::catalog::{Function, Name, Operator, RelationKind};
+use tiergate_adapters::catalog::{Function, Name, Operator, Reached, RelationKind};
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::Method;
 
 use super::{Checked, Context, Planner, Via, Work, verdict};
 use crate::builtins::{self, ANY_ARGUMENTS, Builtin};
 use crate::names::{Written, shown};
-use crate::outline::{Field, Holder, OperatorUse, Touch};
+use crate::outline::{Field, Holder, OperatorUse, Outline, Touch};
 use crate::scope::Found;
 
 /// The user-defined types that a statement's values may have.
@@ -30,6 +30,17 @@ impl InPlay<'_> {
 
 fn is_system(name: &Name) -> bool {
     matches!(name.schema.as_str(), "pg_catalog" | "information_schema")
+}
+
+/// `age` of a transaction id counts the transactions since, and the catalogs hold such ids.
+fn reads_transaction_ids(outline: &Outline, found: &[Option<Found>]) -> bool {
+    let mut types = outline.types.iter().map(|name| name.name.trim_start_matches('_'));
+    let takes_age = outline.calls.iter().any(|(name, count)| name.name == "age" && *count == 1)
+        || outline.fields.iter().any(|field| field.name == "age" && field.of == Holder::Any);
+    outline.reads_transaction_ids
+        || types
+            .any(|name| matches!(name, "xid" | "xid8") || (takes_age && name.starts_with("pg_")))
+        || (takes_age && found.iter().any(|found| matches!(found, Some(Found::System(_)))))
 }
 
 fn accepts(function: &Function, count: usize) -> bool {
@@ -54,15 +65,18 @@ impl<'a> Planner<'a> {
             types.names.insert(&relation.name);
             for name in relation.columns.iter().filter_map(|column| column.user_type.as_ref()) {
                 self.bring_into_play(name, &mut types);
+                // A literal or JSON can become a column's type with no cast written. That runs
+                // the type's checks, but draws on no sequence.
+                if outline.has_values || !outline.calls.is_empty() {
+                    self.follow_type(name, |reached| !matches!(reached, Reached::Relation(..)));
+                }
             }
         }
         let mut casts_to_user_type = false;
         for name in &outline.types {
             casts_to_user_type |= self.written_type(name, context, &mut types);
         }
-        if outline.reads_transaction_ids
-            || outline.types.iter().any(|name| matches!(&*name.name, "xid" | "xid8"))
-        {
+        if reads_transaction_ids(outline, found) {
             self.builtin("reading transaction ids", Builtin::TransactionIds, via)?;
         }
         for (name, count) in &outline.calls {
@@ -135,9 +149,13 @@ impl<'a> Planner<'a> {
 
     /// Follows what making a value of a type runs.
     pub(super) fn make_value(&mut self, name: &Name) {
+        self.follow_type(name, |_| true);
+    }
+
+    fn follow_type(&mut self, name: &Name, applies: fn(&Reached) -> bool) {
         for each in self.schema.types(&name.name).filter(|each| each.name == *name) {
             let via: Via = Some(format!("type \"{}\"", shown(name)).into());
-            for reached in &each.reaches {
+            for reached in each.reaches.iter().filter(|reached| applies(reached)) {
                 self.queue(Work::Reached(reached), via.clone());
             }
         }

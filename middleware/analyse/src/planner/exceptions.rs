@@ -3,7 +3,7 @@
 
 use tiergate_adapters::SqlError;
 use tiergate_adapters::catalog::{Effect, ForeignKey, Name, Relation, RelationKind};
-use tiergate_config::{LabelId, Method, Methods, TableEntry};
+use tiergate_config::{Config, LabelId, Method, Methods, TableEntry};
 
 use super::verdict::explain;
 use super::{Checked, Planner, Via};
@@ -57,6 +57,19 @@ fn hidden_rows(name: &Name, what: &str, hint: &str, via: &Via) -> SqlError {
 
 fn is_view(relation: &Relation) -> bool {
     matches!(relation.kind, RelationKind::View | RelationKind::MaterializedView)
+}
+
+/// A prepared statement is planned apart from the EXPLAIN around its EXECUTE, so that is refused
+/// wherever an EXPLAIN could be.
+pub fn check_explained_execute(outline: &Outline, config: &Config) -> Checked {
+    let hides = |(_, entry): (_, &TableEntry)| {
+        entry.declassifies || entry.append_up || (entry.row_label.is_some() && outline.counts_work)
+    };
+    if outline.explains && config.sites.iter().any(|site| site.tables().any(hides)) {
+        let message = "cannot tell whether this EXPLAIN of EXECUTE would describe hidden rows";
+        return Err(SqlError::refused(message).with_hint("Write the query in place of EXECUTE."));
+    }
+    Ok(())
 }
 
 impl<'a> Planner<'a> {
@@ -232,7 +245,7 @@ impl<'a> Planner<'a> {
     /// Postgres tests the WHERE of DO UPDATE before it asks whether the row may be seen.
     fn check_conflict(&self, name: &Name, column: &str, table: &TableUse, via: &Via) -> Checked {
         let meets_own_rows = table.arbiter.iter().flatten().any(|key| self.same_name(key, column));
-        if table.tests_conflict && !meets_own_rows {
+        if table.tests_conflict && !meets_own_rows && !self.schema.is_sqlite() {
             let hint = format!("Leave out the WHERE, or use a unique key with \"{column}\" in it.");
             return Err(hidden_rows(name, "ON CONFLICT DO UPDATE ... WHERE", &hint, via));
         }

@@ -26,6 +26,7 @@ use crate::outline::{Creation, IfMissing, Outline, TableUse, Touch};
 use crate::schema::{RelationId, Schema};
 use crate::scope::{Found, Scope, SiteView};
 use crate::{Access, AccessKind, Analyser, LockWait, Plan, walk};
+pub use exceptions::check_explained_execute;
 use exceptions::{Met, Passage};
 use reach::Step;
 

@@ -188,6 +188,7 @@ impl<'a> Planner<'a> {
             let on = |event| effect.on.contains(&event);
             let fires = match touch {
                 Touch::Update | Touch::Delete if on(Event::Select) => true,
+                Touch::Maintain | Touch::Rewrite if effect.source.starts_with("statistics") => true,
                 Touch::Maintain => effect.source.starts_with("index"),
                 Touch::Rewrite => {
                     is_expression(effect) && !effect.source.starts_with("the default")

@@ -136,6 +136,8 @@ fn nothing_passes_by_row_security() {
         DROP INDEX notes_pkey => 42501 DDL
         SELECT pg_relation_size('notes_pkey') => 42501 size
         EXPLAIN ANALYZE TABLE plain => 42501 EXPLAIN ANALYZE
+        EXPLAIN ANALYZE EXECUTE p => 42501 in place of EXECUTE
+        EXECUTE p => clinic
         EXPLAIN TABLE notes => clinic read:notes
         SELECT (n).ctid FROM notes n => 42501 ctid
         TABLE notes UNION SELECT * FROM notes TABLESAMPLE system (1) => 42501 ctid

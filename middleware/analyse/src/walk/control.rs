@@ -48,7 +48,10 @@ impl<'t> Walk<'t> {
             }
             N::ExecuteStmt(execute) => self.execute(execute)?,
             N::ExplainStmt(explain) => match kind(&explain.query) {
-                Some(N::ExecuteStmt(execute)) => self.execute(execute)?,
+                Some(N::ExecuteStmt(execute)) => {
+                    self.explain_options(&explain.options);
+                    self.execute(execute)?
+                }
                 _ => {
                     self.data(node);
                     Command::Data

@@ -27,6 +27,7 @@ impl<'t> Walk<'t> {
 
     pub(super) fn expression(&mut self, node: &'t NodeEnum) {
         use NodeEnum as N;
+        self.outline.has_values |= matches!(node, N::AConst(_) | N::ParamRef(_));
         self.outline.may_fail_early |= !self.after_conditions && super::fallible::may_fail(node);
         match node {
             N::AConst(_) | N::AStar(_) | N::String(_) | N::Integer(_) | N::Float(_) => {}

@@ -28,7 +28,7 @@ pub fn may_fail(node: &NodeEnum) -> bool {
         _ if is_constant(node) => false,
         N::AStar(_) | N::String(_) | N::Integer(_) | N::ColumnRef(_) | N::List(_) => false,
         N::BoolExpr(_) | N::NullTest(_) | N::BooleanTest(_) | N::CoalesceExpr(_) => false,
-        N::ResTarget(_) | N::SortBy(_) | N::SetToDefault(_) => false,
+        N::ResTarget(_) | N::TypeName(_) | N::SortBy(_) | N::SetToDefault(_) => false,
         N::SelectStmt(_) | N::InsertStmt(_) | N::UpdateStmt(_) | N::DeleteStmt(_) => false,
         N::AExpr(operation) => match operation.kind() {
             AExprKind::AexprBetween | AExprKind::AexprNotBetween => false,
