@@ -103,7 +103,8 @@ mod tests {
 
     fn digest(labels: &str, table: &str) -> String {
         let text = format!(
-            "[labels]\n{labels}\n[sites.main]\nurl = 'postgres://u@localhost/d'\n\
+            "[labels]\n{labels}\n[users.ana]\npassword = 'secret'\nclearance = 'a'\n\
+             [sites.main]\nurl = 'postgres://u@localhost/d'\n\
              tables = {{ notes = {{ {table} }} }}"
         );
         let config = Config::from_toml(&text, Path::new("tiergate.toml")).unwrap();
