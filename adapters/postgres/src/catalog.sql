@@ -127,6 +127,10 @@ expression (owner, is_type, source, events, tree) AS MATERIALIZED (
     SELECT partrelid, false, 'the partition key', '{insert,update}', partexprs::text
     FROM pg_partitioned_table WHERE partexprs IS NOT NULL
     UNION ALL
+    -- Only ANALYZE runs these. Postgres 13 lacks the column.
+    SELECT stxrelid, false, format('statistics "%s"', stxname), '{}', to_jsonb(each) ->> 'stxexprs'
+    FROM pg_statistic_ext AS each
+    UNION ALL
     SELECT oid, true, 'a domain''s default', '{insert,update}', typdefaultbin::text
     FROM user_type WHERE typdefaultbin IS NOT NULL
 ),

@@ -18,6 +18,7 @@ WITH lasting AS MATERIALIZED (
     UNION ALL SELECT polrelid, xmin FROM pg_policy
     UNION ALL SELECT ev_class, xmin FROM pg_rewrite WHERE oid >= 16384
     UNION ALL SELECT seqrelid, xmin FROM pg_sequence
+    UNION ALL SELECT stxrelid, xmin FROM pg_statistic_ext
     UNION ALL SELECT tgrelid, xmin FROM pg_trigger
 ), member (schema, oid, version) AS (
     SELECT collnamespace, oid, xmin FROM pg_collation WHERE oid >= 16384

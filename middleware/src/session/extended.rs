@@ -10,11 +10,9 @@ use tiergate_adapters::frame::frontend::{Arguments, Formats, Message, Target};
 use tiergate_adapters::frame::{self, Oid, Reader};
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_analyse::{Command, Plan, Schema, Statement};
-
-use tiergate_config::SiteId;
+use tiergate_config::{SiteConfig, SiteId};
 
 use super::Session;
-
 use super::journal::Work;
 use super::locking::Call;
 use super::lone::Sent;
@@ -63,8 +61,16 @@ fn bound_next(name: &str, batch: &[u8]) -> Option<(Vec<u8>, Company)> {
 }
 
 /// A parameter's type brings checks, casts and operators, and the analysis never sees that type.
-fn check_types(types: &[Oid], schema: &Weak<Schema>) -> Result<(), SqlError> {
+fn check_types(types: &[Oid], schema: &Weak<Schema>, site: &SiteConfig) -> Result<(), SqlError> {
+    /// `xid`, `xid8` and the row of `pg_class`, and the arrays of each.
+    const TRANSACTION_IDS: [Oid; 6] = [28, 1011, 5069, 271, 83, 273];
     const FIRST_USER_OID: Oid = 16384;
+    if site.uniform().is_none() && types.iter().any(|oid| TRANSACTION_IDS.contains(oid)) {
+        return Err(SqlError::refused(
+            "a transaction id as a parameter is not allowed at a site with several labels",
+        )
+        .with_hint("Keep a version number in a column of your own."));
+    }
     let runs_code = |oid| schema.upgrade().is_none_or(|schema| schema.may_call_for_type(oid));
     if types.iter().any(|&oid| oid >= FIRST_USER_OID && runs_code(oid)) {
         return Err(SqlError::refused(
@@ -142,7 +148,7 @@ impl Session {
             }
         };
         let schema = self.schema_of(site);
-        check_types(&prepared.types, &schema)?;
+        check_types(&prepared.types, &schema, self.proxy.config.site(site))?;
         self.queue_on(site)?.parse(prepared, &schema, Some(name));
         Ok(())
     }
@@ -179,7 +185,7 @@ impl Session {
         {
             Some(route) => {
                 let schema = self.schema_of(route.site);
-                check_types(&prepared.types, &schema)?;
+                check_types(&prepared.types, &schema, self.proxy.config.site(route.site))?;
                 self.queue_on(route.site)?.bind(name, &prepared, &schema, arguments, true);
                 let (arguments, unchecked) =
                     (Arc::<[u8]>::from(arguments.raw), company == Company::Unknown);
