@@ -86,7 +86,7 @@ impl SqliteSite {
         work: impl FnOnce(Database) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let shared = Arc::new(Shared::new(&self.name));
-        let grant = Grant { label: String::new(), reach: Arc::new(|_, _| Reach::None) };
+        let grant = Grant::plain("", |_, _| Reach::None);
         self.on_thread(move |path, answer| {
             let _ = answer.send(Database::open(path, &shared, grant).and_then(work));
         })

@@ -12,7 +12,7 @@ use crate::value::Kind;
 use crate::value::stored::quote_name;
 
 /// Whether a definition may use REPLACE to settle conflicts. It errs toward yes.
-fn mentions_replace(sql: &str) -> bool {
+pub fn mentions_replace(sql: &str) -> bool {
     let sql = sql.to_ascii_lowercase();
     let in_word = |letter: char| letter.is_alphanumeric() || letter == '_';
     sql.match_indices("replace").any(|(at, word)| {
@@ -74,6 +74,8 @@ impl Database {
             other_unique: table.indexes.iter().any(|index| index.unique && !index.primary),
             foreign_keys: table.foreign_keys.clone(),
             effects: self.effects(table),
+            // A view that hides rows is always read behind a fence.
+            security_barrier: table.kind == RelationKind::View,
             replaces: table.kind == RelationKind::Table && mentions_replace(&table.sql),
             ..Relation::default()
         }
@@ -91,7 +93,7 @@ impl Database {
             }
         };
         if table.kind == RelationKind::View {
-            let reads = self.view_reads(table).map(|names| {
+            let reads = self.direct_reads(table).map(|names| {
                 names.iter().map(|name| Reached::Relation(public(name), Event::Select)).collect()
             });
             add(format!("view {name}"), &[Event::Select, Event::Update, Event::Delete], reads);
@@ -109,6 +111,20 @@ impl Database {
             }
         }
         effects
+    }
+
+    /// What a view reads, less what it reads only through another view, which may declassify.
+    fn direct_reads(&self, view: &Table) -> Option<Vec<String>> {
+        let mut reads = self.view_reads(view)?;
+        let named = self.mentioned(view, |table| table.name == view.name);
+        let inner = named
+            .iter()
+            .filter(|table| table.kind == RelationKind::View && reads.contains(&table.name));
+        let beneath: Vec<_> = inner.filter_map(|table| self.view_reads(table)).flatten().collect();
+        reads.retain(|name| {
+            !beneath.contains(name) || named.iter().any(|table| table.name == *name)
+        });
+        Some(reads)
     }
 
     /// The tables and views that a view reads, or `None` if that cannot be told.

@@ -3,6 +3,7 @@
 mod capture;
 mod catalog;
 pub mod declared;
+mod exception;
 mod fault;
 mod image;
 mod program;
@@ -25,6 +26,8 @@ use tiergate_adapters::Grant;
 
 use self::capture::Capture;
 pub use self::capture::Mark;
+pub use self::catalog::mentions_replace;
+pub use self::exception::{Passes, after_word};
 pub use self::fault::not_null;
 pub use self::program::Program;
 pub use self::record::MAX_REDO_SIZE;
@@ -124,6 +127,7 @@ impl Database {
         let connection = open_file(path).and_then(|mut connection| {
             configure(&mut connection, shared)?;
             wall.install(&mut connection, shared)?;
+            wall.install_row_functions(&connection, shared)?;
             Ok(Rc::new(connection))
         });
         // SQLite's messages may hold the path, which is not for clients.
@@ -228,9 +232,13 @@ impl Database {
     }
 
     /// Compiles a client's translated statement, and checks all that it reaches.
-    pub fn compile(&self, sql: &str, writes: bool) -> Result<Program> {
-        self.check_program(sql, writes)?;
-        Program::compile(&self.connection, sql).map_err(|fault| self.explain_fault(fault))
+    pub fn compile(&self, sql: &str, writes: bool, passes: &Arc<Passes>) -> Result<Program> {
+        self.check_program(sql, writes, passes)?;
+        let program = self.wall.passing(Some(passes), || Program::compile(&self.connection, sql));
+        let mut program = program.map_err(|fault| self.explain_fault(fault))?;
+        program.passes =
+            (!passes.reads.is_empty() || passes.write.is_some()).then(|| Arc::clone(passes));
+        Ok(program)
     }
 
     /// Binds `values` and runs to the first row.
@@ -241,7 +249,10 @@ impl Database {
 
     pub fn step(&self, program: &mut Program) -> Result<bool> {
         self.shared.take_failure();
-        program.step().map_err(|fault| self.explain_fault(fault))
+        let passes = program.passes.clone();
+        self.wall
+            .passing(passes.as_ref(), || program.step())
+            .map_err(|fault| self.explain_fault(fault))
     }
 
     /// The number of rows that the last statement itself changed.

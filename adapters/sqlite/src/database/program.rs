@@ -7,9 +7,12 @@
 use std::ffi::{CStr, CString, c_int};
 use std::ptr::{self, NonNull};
 use std::rc::Rc;
+use std::sync::Arc;
 
 use rusqlite::types::ValueRef;
 use rusqlite::{Connection, ffi};
+
+use super::Passes;
 
 /// SQLite's extended result code and message.
 pub struct Fault {
@@ -21,6 +24,8 @@ pub struct Program {
     statement: NonNull<ffi::sqlite3_stmt>,
     /// Keeps the connection open, and this on the connection's thread.
     connection: Rc<Connection>,
+    /// What it was compiled under, since SQLite may compile it again at a step.
+    pub(super) passes: Option<Arc<Passes>>,
 }
 
 fn last_fault(connection: &Connection) -> Fault {
@@ -57,6 +62,7 @@ impl Program {
         let program = Self {
             statement: NonNull::new(statement).ok_or_else(malformed)?,
             connection: Rc::clone(connection),
+            passes: None,
         };
         if tail == sql.as_ptr().wrapping_add(sql.count_bytes()) {
             Ok(program)

@@ -3,6 +3,7 @@
 //! The authorizer misses tables that are only joined by USING or counted, so the tables that the
 //! compiled program opens are checked as well.
 
+use std::rc::Rc;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
@@ -13,8 +14,8 @@ use rusqlite::hooks::{AuthAction, AuthContext, Authorization};
 use tiergate_adapters::catalog::{Event, RelationKind};
 use tiergate_adapters::{Grant, Reach};
 
-use super::Database;
-use super::schema::is_reserved;
+use super::schema::{Table, is_reserved};
+use super::{Database, Passes};
 use crate::error::{Result, SqlError};
 use crate::shared::Shared;
 use crate::value::stored::quote_name;
@@ -28,6 +29,8 @@ pub struct Wall {
     trusted: AtomicBool,
     /// While set, takes what the authorizer sees.
     recording: Mutex<Option<Vec<Use>>>,
+    /// Those of the statement being compiled or run.
+    passes: Mutex<Option<Arc<Passes>>>,
 }
 
 /// A use of a table that the authorizer saw.
@@ -49,7 +52,20 @@ pub struct Opened {
 
 impl Wall {
     pub fn new(grant: Grant) -> Self {
-        Self { grant, trusted: AtomicBool::new(false), recording: Mutex::default() }
+        Self {
+            grant,
+            trusted: AtomicBool::new(false),
+            recording: Mutex::default(),
+            passes: Mutex::default(),
+        }
+    }
+
+    pub(super) fn passing<T>(&self, passes: Option<&Arc<Passes>>, work: impl FnOnce() -> T) -> T {
+        let Some(passes) = passes else { return work() };
+        *self.passes.lock() = Some(Arc::clone(passes));
+        let result = work();
+        *self.passes.lock() = None;
+        result
     }
 
     pub(super) fn trusted<T>(&self, work: impl FnOnce() -> T) -> T {
@@ -116,6 +132,10 @@ impl Wall {
         };
         let table = table.to_ascii_lowercase();
         if !trusted {
+            let writes = event != Event::Select;
+            if self.passes.lock().as_ref().is_some_and(|passes| passes.allow(&table, writes)) {
+                return Ok(());
+            }
             return self
                 .check(&table, if event == Event::Select { Reach::Read } else { Reach::Write });
         }
@@ -176,16 +196,54 @@ impl Database {
         found.map(str::to_owned)
     }
 
-    pub(super) fn check_program(&self, sql: &str, writes: bool) -> Result<()> {
+    pub(super) fn check_program(&self, sql: &str, writes: bool, passes: &Passes) -> Result<()> {
+        let appends = passes.write.as_ref().is_some_and(|table| !self.wall.has_row_labels(table));
         self.opened(sql)?.into_iter().try_for_each(|opened| match opened.table.as_deref() {
             // SQLite's own bookkeeping for serial keys. The authorizer refuses any mention of it.
             Some("sqlite_sequence") if writes && !opened.indirect => Ok(()),
+            // It could copy down a key that the site chose.
+            Some(_) if appends && opened.indirect && opened.writes => Err(SqlError::refused(
+                "an append to a higher table would set off a trigger that writes",
+            )
+            .with_hint("Insert from a session at the table's label.")),
+            Some(table) if !opened.indirect && passes.allow(table, opened.writes) => {
+                // A virtual table named beside a declassifying view would share its passes.
+                if self.wall.check(table, Reach::Read).is_ok() {
+                    self.check_content(table)
+                } else {
+                    Ok(())
+                }
+            }
             Some(table) => {
-                self.wall.check(table, if opened.writes { Reach::Write } else { Reach::Read })
+                self.wall.check(table, if opened.writes { Reach::Write } else { Reach::Read })?;
+                // All that a write's own program reads unasked is the other end of a foreign key.
+                if opened.indirect || opened.writes || !writes {
+                    self.wall
+                        .check_unlabelled(table, "a trigger, a foreign-key action or TRUNCATE")?;
+                }
+                self.check_content(table)
             }
             None => Err(SqlError::refused(
                 "the statement reaches something that is not a table of this site",
             )),
+        })
+    }
+
+    /// A virtual table reads its content by statements of its own, and its shadow tables, whose
+    /// names start with its name, hold what it has read.
+    fn check_content(&self, name: &str) -> Result<()> {
+        let opaque = |table: &&Rc<Table>| table.kind == RelationKind::Opaque;
+        if self.schema.tables.get(name).filter(opaque).is_none() {
+            return Ok(());
+        }
+        let family = self.schema.tables.values().filter(opaque).filter(|table| {
+            name.strip_prefix(&table.name)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with('_'))
+        });
+        let owners = family.filter(|table| table.sql.starts_with("CREATE VIRTUAL"));
+        owners.flat_map(|table| self.mentioned(table, |_| true)).try_for_each(|source| {
+            self.wall.check(&source.name, Reach::Read)?;
+            self.wall.check_unlabelled(&source.name, "a virtual table")
         })
     }
 

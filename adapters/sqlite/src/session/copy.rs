@@ -75,7 +75,7 @@ impl Session {
         self.begin_write("COPY FROM")?;
         let (mut program, types) = self.database.with_schema(|database| {
             let plan = Translator::new(database, &[]).copy_in(copy)?;
-            Ok((database.compile(&plan.sql, true)?, plan.parameters))
+            Ok((database.compile(&plan.sql, true, &plan.passes)?, plan.parameters))
         })?;
         announce(&mut self.wire.out, b'G', types.len());
         self.wire.flush()?;

@@ -49,10 +49,10 @@ impl Running {
     /// Takes the first step, so it must be called while the schema is held.
     pub fn start(database: &Database, compiled: Rc<Compiled>, values: &[Value]) -> Result<Self> {
         let plan = &compiled.plan;
-        let mut program = compiled
-            .idle
-            .take()
-            .map_or_else(|| database.compile(&plan.sql, plan.verb != Verb::Select), Ok)?;
+        let mut program = compiled.idle.take().map_or_else(
+            || database.compile(&plan.sql, plan.verb != Verb::Select, &plan.passes),
+            Ok,
+        )?;
         let first = database.start(&mut program, values);
         let mut running =
             Self { compiled, program: Some(program), first: None, touched: HashSet::new() };

@@ -83,7 +83,7 @@ impl Cache {
 
 impl Compiled {
     pub fn new(database: &Database, plan: Plan) -> Result<Rc<Self>> {
-        let program = database.compile(&plan.sql, plan.verb != Verb::Select)?;
+        let program = database.compile(&plan.sql, plan.verb != Verb::Select, &plan.passes)?;
         Ok(Rc::new(Self {
             plan,
             schema: Rc::downgrade(&database.schema),

@@ -7,11 +7,12 @@ use pg_query::protobuf::{
     OverridingKind, RangeVar, ResTarget, ReturningClause, UpdateStmt,
 };
 use pg_query::{Node, NodeEnum};
-use tiergate_adapters::Reach;
 use tiergate_adapters::catalog::RelationKind;
+use tiergate_adapters::{Exception, Reach};
 
 use super::tree::{self, each, required};
 use super::{Expr, Plan, Translator, Verb, list, outputs};
+use crate::database::mentions_replace;
 use crate::database::schema::{ALWAYS_MARK, Column, Table};
 use crate::error::{Result, error, fail, refuse_if, unsupported};
 use crate::value::stored::{quote_name, quote_text};
@@ -23,6 +24,18 @@ struct Subject {
     name: String,
     /// What the generated SQL calls it.
     alias: String,
+    /// The test that a row is at the session's label, if the table has row labels.
+    own: Option<String>,
+    /// Whether the session cannot read the table.
+    blind: bool,
+}
+
+impl Subject {
+    /// Overrides a REPLACE in the schema, where it could delete another label's row.
+    fn or_abort(&self) -> &'static str {
+        let shared = self.blind || self.own.is_some();
+        if shared && mentions_replace(&self.table.sql) { " OR ABORT" } else { "" }
+    }
 }
 
 /// The named columns, or with no names all of them, less the generated ones if `stored_only`.
@@ -66,10 +79,6 @@ fn default_of(column: &Column) -> String {
         .map_or_else(|| "NULL".to_owned(), |sql| format!("({sql})"))
 }
 
-fn column_list(columns: &[Rc<Column>]) -> String {
-    list(columns.iter().map(|column| quote_name(&column.name)))
-}
-
 fn fit_width(columns: &mut Vec<Rc<Column>>, width: usize, listed: bool) -> Result<()> {
     if width > columns.len() {
         fail!("42601", "INSERT has more expressions than target columns");
@@ -82,13 +91,59 @@ fn fit_width(columns: &mut Vec<Rc<Column>>, width: usize, listed: bool) -> Resul
 }
 
 impl Translator<'_> {
-    fn subject(&mut self, name: &Option<RangeVar>) -> Result<Subject> {
+    /// `appends` says that the statement only adds rows, and asks nothing about them.
+    fn subject(&mut self, name: &Option<RangeVar>, appends: bool) -> Result<Subject> {
         let name = required(name)?;
-        let table = self.table(name, Reach::Write)?;
+        let exception = self.database.wall.exception(&tree::table_name(name)?);
+        let blind = appends && matches!(exception, Some(Exception::AppendUp));
+        let table = self.table(name, if blind { Reach::None } else { Reach::Write })?;
         // SQLite counts no rows for what an INSTEAD OF trigger does, so the tag would be wrong.
         refuse_if(table.kind == RelationKind::View, "changing rows through a view")?;
         let name = name.alias.as_ref().map_or(&name.relname, |alias| &alias.aliasname).clone();
-        Ok(Subject { table, name, alias: self.new_name() })
+        let alias = self.new_name();
+        let label = self.row_label(&table)?;
+        self.guarding.labels.extend(label.iter().map(|label| label.column.label.clone()));
+        let own = label.map(|label| label.test(&alias, Reach::Write));
+        if blind || own.is_some() {
+            self.guarding.passes.write = Some(table.name.clone());
+            self.guarding.sources += 1;
+        }
+        let parents = table.foreign_keys.iter().map(|key| key.target.name.clone());
+        let children = self.database.schema.referrers(&table.name).map(|child| child.name.clone());
+        self.guarding.key_checks.extend(parents.chain(children));
+        self.note_inert(&table, &alias);
+        Ok(Subject { table, name, alias, own, blind })
+    }
+
+    /// Makes the `values` of a new row carry the session's label, if the table has row labels.
+    /// Where `columns` lack the label's, it comes last.
+    fn stamp_row(
+        &self,
+        table: &Table,
+        columns: &[Rc<Column>],
+        values: &mut Vec<String>,
+    ) -> Result<()> {
+        let Some(label) = self.row_label(table)? else { return Ok(()) };
+        let place = columns.iter().position(|column| column.name == label.column.name);
+        match place.and_then(|place| values.get_mut(place)) {
+            Some(value) => *value = label.own(&format!("coalesce({value}, {})", self.stamp())),
+            None => values.push(label.own(&self.stamp())),
+        }
+        Ok(())
+    }
+
+    /// The column list that goes with [`Self::stamp_row`].
+    fn stamped_columns(&self, table: &Table, columns: &[Rc<Column>]) -> Result<String> {
+        let label = self.row_label(table)?.map(|label| &label.column.name);
+        let missing = label.filter(|&name| columns.iter().all(|column| column.name != *name));
+        Ok(list(
+            columns.iter().map(|column| &column.name).chain(missing).map(|name| quote_name(name)),
+        ))
+    }
+
+    fn default_in(&self, table: &Table, column: &Column) -> Result<String> {
+        let labels = self.row_label(table)?.is_some_and(|label| label.column.name == column.name);
+        Ok(if labels { self.stamp() } else { default_of(column) })
     }
 
     fn add_subject(&mut self, subject: &Subject) -> Result<String> {
@@ -122,19 +177,23 @@ impl Translator<'_> {
     /// The statement that inserts one row of a COPY FROM.
     pub fn copy_in(mut self, copy: &CopyStmt) -> Result<Plan> {
         refuse_if(copy.where_clause.is_some(), "COPY with WHERE")?;
-        let table = self.subject(&copy.relation)?.table;
+        let subject = self.subject(&copy.relation, true)?;
+        let table = Rc::clone(&subject.table);
         let columns = listed_columns(&table, &tree::strings(&copy.attlist), true)?;
         let values = (1..).zip(&columns).map(|(number, column)| {
             let value = self.parameter(number)?;
             Ok(self.given(value, &table, column, true)?.sql)
         });
-        let values = list(values.collect::<Result<Vec<_>>>()?);
+        let mut values = values.collect::<Result<Vec<_>>>()?;
+        self.stamp_row(&table, &columns, &mut values)?;
         let sql = format!(
-            "INSERT INTO {} ({}) VALUES ({values})",
+            "INSERT{} INTO {} ({}) VALUES ({})",
+            subject.or_abort(),
             quote_name(&table.name),
-            column_list(&columns)
+            self.stamped_columns(&table, &columns)?,
+            list(values)
         );
-        Ok(Plan { parameters: self.parameters, ..Plan::new(Verb::Insert, sql) })
+        self.finish(Plan::new(Verb::Insert, sql))
     }
 
     pub(super) fn insert(&mut self, insert: &InsertStmt) -> Result<Plan> {
@@ -143,10 +202,15 @@ impl Translator<'_> {
             "OVERRIDING USER VALUE",
         )?;
         let with = self.with(&insert.with_clause)?;
-        let subject = self.subject(&insert.relation)?;
+        let appends = insert.on_conflict_clause.is_none() && insert.returning_clause.is_none();
+        let subject = self.subject(&insert.relation, appends)?;
         let mut columns = listed_columns(&subject.table, &target_names(&insert.cols)?, false)?;
         let (source, rows) = self.source(insert, &subject.table, &mut columns)?;
-        let mut sql = format!("{with}INSERT INTO {} {source}", self.add_subject(&subject)?);
+        let mut sql = format!(
+            "{with}INSERT{} INTO {} {source}",
+            subject.or_abort(),
+            self.add_subject(&subject)?
+        );
         let mut identity = None;
         if let Some(conflict) = &insert.on_conflict_clause {
             sql += &self.on_conflict(conflict, &subject)?;
@@ -171,7 +235,8 @@ impl Translator<'_> {
             plan.tracks_rows = true;
         }
         let serial = |columns: &[Rc<Column>]| columns.iter().any(|column| column.serial);
-        Ok(Plan { generates_key: serial(&subject.table.columns) && !serial(&columns), ..plan })
+        let generates_key = serial(&subject.table.columns) && !serial(&columns) && !subject.blind;
+        Ok(Plan { generates_key, ..plan })
     }
 
     /// An INSERT's column list and rows, and how many rows if that is known.
@@ -184,7 +249,15 @@ impl Translator<'_> {
         let overriding = insert.r#override() == OverridingKind::OverridingSystemValue;
         if insert.select_stmt.is_none() {
             columns.clear();
-            return Ok(("DEFAULT VALUES".to_owned(), Some(1)));
+            let mut values = Vec::new();
+            self.stamp_row(table, columns, &mut values)?;
+            let source = match values.as_slice() {
+                [] => "DEFAULT VALUES".to_owned(),
+                _ => {
+                    format!("({}) VALUES ({})", self.stamped_columns(table, columns)?, list(values))
+                }
+            };
+            return Ok((source, Some(1)));
         }
         let select = tree::select(&insert.select_stmt)?;
         let plain = select.with_clause.is_none()
@@ -198,9 +271,12 @@ impl Translator<'_> {
             for (field, column) in query.outputs.iter_mut().zip(&*columns) {
                 field.value = self.given(field.value.clone(), table, column, overriding)?;
             }
+            let mut values = (0..columns.len()).map(|index| format!("c{index}")).collect();
+            self.stamp_row(table, columns, &mut values)?;
+            let (names, values) = (self.stamped_columns(table, columns)?, list(values));
             // Without a WHERE, SQLite would read a following ON CONFLICT as a join's ON.
             return Ok((
-                format!("({}) SELECT * FROM ({}) WHERE 1", column_list(columns), query.render()),
+                format!("({names}) SELECT {values} FROM ({}) WHERE 1", query.render()),
                 None,
             ));
         };
@@ -220,14 +296,19 @@ impl Translator<'_> {
         for row in &rows {
             let values = given.iter().zip(&*columns).map(|(&index, column)| {
                 if is_default(&row[index]) {
-                    return Ok(default_of(column));
+                    return self.default_in(table, column);
                 }
                 let value = self.expression(&row[index])?;
                 Ok(self.given(value, table, column, overriding)?.sql)
             });
-            tuples.push(format!("({})", list(values.collect::<Result<Vec<_>>>()?)));
+            let mut values = values.collect::<Result<Vec<_>>>()?;
+            self.stamp_row(table, columns, &mut values)?;
+            tuples.push(format!("({})", list(values)));
         }
-        Ok((format!("({}) VALUES {}", column_list(columns), list(tuples)), Some(rows.len())))
+        Ok((
+            format!("({}) VALUES {}", self.stamped_columns(table, columns)?, list(tuples)),
+            Some(rows.len()),
+        ))
     }
 
     fn on_conflict(&mut self, conflict: &OnConflictClause, subject: &Subject) -> Result<String> {
@@ -244,10 +325,18 @@ impl Translator<'_> {
         })?;
         self.add_range(self.table_range(&subject.table, "excluded", "excluded"))?;
         let assignments = self.assignments(&conflict.target_list, &subject.table)?;
-        Ok(format!(
-            " ON CONFLICT {arbiter} DO UPDATE SET {assignments}{}",
-            self.clause("WHERE", &conflict.where_clause)?
-        ))
+        let filter = match self.row_label(&subject.table)? {
+            Some(label) => {
+                let condition = conflict.where_clause.as_ref().map(|node| self.condition(node));
+                let condition = condition.transpose()?.unwrap_or_else(|| "1".to_owned());
+                format!(
+                    " WHERE CASE WHEN {} THEN {condition} END",
+                    label.require_own(&subject.alias)
+                )
+            }
+            None => self.clause("WHERE", &conflict.where_clause)?,
+        };
+        Ok(format!(" ON CONFLICT {arbiter} DO UPDATE SET {assignments}{filter}"))
     }
 
     /// Written exactly as CREATE INDEX writes it, since SQLite matches the two by their form.
@@ -278,12 +367,16 @@ impl Translator<'_> {
                 "setting a serial or generated column to DEFAULT",
             )?;
             let value = match is_default(node) {
-                true => default_of(&column),
+                true => self.default_in(table, &column)?,
                 false => {
                     self.expression(node)
                         .and_then(|value| self.given(value, table, &column, false))?
                         .sql
                 }
+            };
+            let value = match self.row_label(table)? {
+                Some(label) if label.column.name == column.name => label.own(&value),
+                _ => value,
             };
             Ok(format!("{} = {value}", quote_name(&column.name)))
         });
@@ -292,28 +385,34 @@ impl Translator<'_> {
 
     pub(super) fn update(&mut self, update: &UpdateStmt) -> Result<Plan> {
         let with = self.with(&update.with_clause)?;
-        let subject = self.subject(&update.relation)?;
+        let subject = self.subject(&update.relation, false)?;
         let mut from = self.tables(&update.from_clause)?;
         let target = self.add_subject(&subject)?;
-        let filter = self.clause("WHERE", &update.where_clause)?;
+        let filter = self.filter(&update.where_clause, subject.own.as_deref())?;
         let subqueries = self.subqueries;
         let assignments = self.assignments(&update.target_list, &subject.table)?;
         // With a FROM, SQLite works out every new value first, so a subquery sees no changed row.
         if from.is_empty() && self.subqueries > subqueries {
             from = " FROM (SELECT 1)".to_owned();
         }
-        let sql = format!("{with}UPDATE {target} SET {assignments}{from}{filter}");
+        let sql =
+            format!("{with}UPDATE{} {target} SET {assignments}{from}{filter}", subject.or_abort());
         self.returning(Plan::new(Verb::Update, sql), &update.returning_clause, &subject)
     }
 
     pub(super) fn delete(&mut self, delete: &DeleteStmt) -> Result<Plan> {
         let with = self.with(&delete.with_clause)?;
-        let subject = self.subject(&delete.relation)?;
+        let subject = self.subject(&delete.relation, false)?;
         let using = self.tables(&delete.using_clause)?;
         let target = self.add_subject(&subject)?;
-        let mut filter = self.clause("WHERE", &delete.where_clause)?;
+        let mut filter = self.filter(&delete.where_clause, subject.own.as_deref())?;
         if !using.is_empty() {
-            filter = format!(" WHERE EXISTS (SELECT 1{using}{filter})");
+            let fence = if self.guarding.sources > 0 { super::guard::FENCE } else { "" };
+            let exists = format!("EXISTS (SELECT 1{using}{filter}{fence})");
+            filter = match &subject.own {
+                Some(own) => format!(" WHERE CASE WHEN {own} THEN {exists} END"),
+                None => format!(" WHERE {exists}"),
+            };
         }
         let sql = format!("{with}DELETE FROM {target}{filter}");
         self.returning(Plan::new(Verb::Delete, sql), &delete.returning_clause, &subject)

@@ -69,6 +69,10 @@ impl Expr {
         if usable { self.raw() } else { &self.sql }
     }
 
+    pub(super) fn comparable_by(&self, operator: &str) -> &str {
+        self.comparable(purpose(operator).unwrap_or(Purpose::Equality))
+    }
+
     /// The SQL to sort, group or remove duplicates by.
     pub(super) fn key(&self, purpose: Purpose) -> Result<String> {
         // SQLite would take a bare integer for a column's position.
@@ -82,7 +86,7 @@ impl Expr {
 
     /// For a key column whose stored forms vary: a test that an index can serve, and that every
     /// row equal to `other` passes.
-    fn probe(&self, other: &Self) -> Option<String> {
+    pub(super) fn probe(&self, other: &Self) -> Option<String> {
         let column = self.column().filter(|column| column.indexed && other.column().is_none())?;
         let (raw, value) = (self.raw(), &other.sql);
         let forms = match (&other.form, column.storage, column.of.scalar()?) {
@@ -110,7 +114,7 @@ impl Expr {
 
 impl Translator<'_> {
     /// Converts values to the type in which Postgres compares them.
-    fn alike(&mut self, values: Vec<Expr>, operator: &str) -> Result<Vec<Expr>> {
+    pub(super) fn alike(&mut self, values: Vec<Expr>, operator: &str) -> Result<Vec<Expr>> {
         let types = || values.iter().map(|value| value.of);
         let mismatch = || {
             let first = types().next().unwrap_or(Kind::Unknown.into());
@@ -136,7 +140,7 @@ impl Translator<'_> {
     }
 
     /// The SQL of `left`, with the collation, and of each value that it is compared with.
-    fn sides(
+    pub(super) fn sides(
         &mut self,
         left: Expr,
         mut others: Vec<Expr>,

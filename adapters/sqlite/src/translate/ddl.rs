@@ -3,6 +3,7 @@
 //! SQLite's DDL writes its own reserved tables, so the grant is checked by name instead.
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use pg_query::protobuf::{
     AlterTableCmd, AlterTableStmt, AlterTableType, ConstrType, CreateTableAsStmt, DropBehavior,
@@ -84,6 +85,7 @@ pub fn to_analyse(database: &Database, vacuum: &VacuumStmt) -> Result<Vec<String
         wanted
             && table.kind == RelationKind::Table
             && database.wall.check(&table.name, Reach::Write).is_ok()
+            && !database.wall.has_row_labels(&table.name)
     });
     Ok(tables.iter().map(|table| quote_name(&table.name)).collect())
 }
@@ -174,8 +176,13 @@ impl Ddl<'_> {
         let Some(name) = self.free_name(required(&into.rel)?, create.if_not_exists)? else {
             return Ok(None);
         };
-        let query =
-            self.translate(|translator| translator.named_query(&create.query, &into.col_names))?;
+        self.database.wall.check_unlabelled(&name, "CREATE TABLE AS")?;
+        let (query, passes) = self.translate(|translator| {
+            Ok((
+                translator.named_query(&create.query, &into.col_names)?,
+                Arc::new(translator.passes()?),
+            ))
+        })?;
         let columns =
             list(query.outputs.iter().map(|field| table::column_head(&field.name, field.value.of)));
         self.database.run(&format!("CREATE TABLE {} ({columns})", quote_name(&name)))?;
@@ -183,7 +190,8 @@ impl Ddl<'_> {
             return Ok(None);
         }
         let fill = format!("INSERT INTO {} {}", quote_name(&name), query.render_arm(false)?);
-        self.database.with_schema(|database| database.step(&mut database.compile(&fill, true)?))?;
+        self.database
+            .with_schema(|database| database.step(&mut database.compile(&fill, true, &passes)?))?;
         Ok(Some(self.database.changes()))
     }
 
@@ -191,8 +199,17 @@ impl Ddl<'_> {
         refuse_if(!view.options.is_empty() || view.with_check_option > 1, "a view with options")?;
         let name = tree::table_name(required(&view.view)?)?;
         self.database.wall.check(&name, Reach::Write)?;
-        let mut query =
-            self.translate(|translator| translator.named_query(&view.query, &view.aliases))?;
+        self.translate(|translator| {
+            let sql = translator.named_query(&view.query, &view.aliases)?.render_nested();
+            if translator.guarding.sources > 0 {
+                translator.check_not_declassified(&name)?;
+            }
+            translator.database.compile(&sql, false, &Arc::new(translator.passes()?))
+        })?;
+        let mut query = self.translate(|translator| {
+            translator.guarding.deferred = true;
+            translator.named_query(&view.query, &view.aliases)
+        })?;
         if let Some(old) = self
             .database
             .schema
@@ -220,7 +237,6 @@ impl Ddl<'_> {
         let types: Vec<_> =
             query.outputs.iter().map(|field| declared::declare(field.value.of)).collect();
         let sql = query.render_nested();
-        self.database.with_schema(|database| database.compile(&sql, false))?;
         self.database.run(&format!(
             "CREATE VIEW {} ({names}) {TYPES_MARK}{}*/ AS {sql}",
             quote_name(&name),
@@ -234,6 +250,10 @@ impl Ddl<'_> {
             "this kind of index",
         )?;
         let Some(table) = self.table(&index.relation, false)? else { return Ok(()) };
+        let computes = each!(index.index_params, IndexElem).any(|term| term.expr.is_some());
+        if index.unique || computes || index.where_clause.is_some() {
+            self.database.wall.check_unlabelled(&table.name, "building this index")?;
+        }
         let mut name = index.idxname.to_ascii_lowercase();
         if name.is_empty() {
             let terms = each!(index.index_params, IndexElem).map(|term| {
@@ -273,6 +293,7 @@ impl Ddl<'_> {
         let mut doomed: Vec<Rc<Table>> = Vec::new();
         for object in &drop.objects {
             let path = tree::strings(tree::items(object));
+            refuse_if(path.len() > 2, "a table name that includes a database")?;
             let name = tree::folded_name(
                 path.iter().nth_back(1).unwrap_or(&""),
                 path.last().unwrap_or(&""),
@@ -295,6 +316,7 @@ impl Ddl<'_> {
         };
         // SQLite would first delete the rows, and so cascade into the tables that refer to them.
         for table in &doomed {
+            self.database.wall.check_unlabelled(&table.name, "DROP")?;
             if let Some(other) =
                 schema.referrers(&table.name).find(|other| !listed(&doomed, &other.name))
             {
@@ -366,11 +388,11 @@ impl Ddl<'_> {
             tables.push(other);
         }
         for table in referrers_first(tables) {
-            self.database.step(
-                &mut self
-                    .database
-                    .compile(&format!("DELETE FROM {}", quote_name(&table.name)), true)?,
-            )?;
+            self.database.step(&mut self.database.compile(
+                &format!("DELETE FROM {}", quote_name(&table.name)),
+                true,
+                &Arc::default(),
+            )?)?;
             if truncate.restart_seqs && schema.pages.values().any(|name| name == "sqlite_sequence")
             {
                 self.database.run(&format!(
@@ -388,12 +410,15 @@ impl Ddl<'_> {
             "renaming this kind of object",
         )?;
         let Some(table) = self.table(&rename.relation, rename.missing_ok)? else { return Ok(()) };
+        self.database.wall.check_unlabelled(&table.name, "renaming")?;
         let change = if rename.rename_type() == ObjectType::ObjectTable {
             let name = self.free_name(
                 &RangeVar { relname: rename.newname.clone(), ..RangeVar::default() },
                 false,
             )?;
-            format!("TO {}", quote_name(&name.unwrap_or_default()))
+            let name = name.unwrap_or_default();
+            self.database.wall.check_unlabelled(&name, "renaming")?;
+            format!("TO {}", quote_name(&name))
         } else if table.column(&rename.newname).is_ok()
             && !rename.newname.eq_ignore_ascii_case(&rename.subname)
         {
@@ -416,6 +441,13 @@ impl Ddl<'_> {
     fn alter(&mut self, alter: &AlterTableStmt) -> Result<()> {
         for command in each!(alter.cmds, AlterTableCmd) {
             let Some(table) = self.table(&alter.relation, alter.missing_ok)? else { break };
+            let adds_plain_column = matches!(
+                command.def.as_ref().and_then(|node| node.node.as_ref()),
+                Some(NodeEnum::ColumnDef(column)) if column.constraints.is_empty()
+            );
+            if !adds_plain_column {
+                self.database.wall.check_unlabelled(&table.name, "this ALTER TABLE")?;
+            }
             for change in self.changes(&table, command)? {
                 self.database.run(&format!("ALTER TABLE {} {change}", quote_name(&table.name)))?;
             }

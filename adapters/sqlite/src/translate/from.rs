@@ -8,12 +8,12 @@ use pg_query::{Node, NodeEnum};
 use tiergate_adapters::Reach;
 
 use super::expression::connect;
+use super::guard::FENCE;
 use super::scope::{self, Cte, Field, Range};
 use super::select::Query;
 use super::tree::{self, each, required};
 use super::{Expr, Form, Translator, list};
 use crate::error::{Result, error, fail, refuse_if, unsupported};
-use crate::value::stored::quote_name;
 use crate::value::{Datum, Kind};
 
 pub fn rename(fields: &mut [Field], names: &[Node]) -> Result<()> {
@@ -47,6 +47,7 @@ impl Translator<'_> {
             }
             let select = tree::select(&cte.ctequery)?;
             let (sqlite_name, volatile_calls) = (self.new_name(), self.volatile_calls);
+            let sources = self.guarding.sources;
             let (sql, fields) = if with.recursive && select.op() == SetOperation::SetopUnion {
                 self.recursive(cte, select, &sqlite_name)?
             } else {
@@ -54,7 +55,11 @@ impl Translator<'_> {
                 self.settle_outputs(&mut query.outputs)?;
                 (query.render(), query.outputs)
             };
-            let once = if self.volatile_calls > volatile_calls { "MATERIALIZED " } else { "" };
+            let apart = self.volatile_calls > volatile_calls || self.guarding.sources > sources;
+            if apart {
+                self.guarding.inert.push(sqlite_name.clone());
+            }
+            let once = if apart { "MATERIALIZED " } else { "" };
             definitions.push(format!("{sqlite_name} AS {once}({sql})"));
             self.define(cte, &sqlite_name, fields)?;
         }
@@ -96,8 +101,17 @@ impl Translator<'_> {
             .map(|field| Field::new(&field.name, Expr::new(String::new(), field.value.of)))
             .collect();
         self.define(cte, sqlite_name, fields.clone())?;
-        let step = self.select(required(&select.rarg)?)?;
+        let sources = self.guarding.sources;
+        self.guarding.inert.push(sqlite_name.to_owned());
+        let mut step = self.select(required(&select.rarg)?)?;
+        // SQLite cannot recurse from inside a subquery. The whole is materialised instead.
+        if step.end == FENCE {
+            step.end.clear();
+        }
         let recurses = self.ctes.pop().is_some_and(|cte| cte.used);
+        if self.guarding.sources == sources {
+            self.guarding.inert.retain(|name| name != sqlite_name);
+        }
         let (sql, overall) = self.combine(select, first, step)?;
         if recurses
             && fields
@@ -135,7 +149,11 @@ impl Translator<'_> {
             NodeEnum::RangeSubselect(subquery) => {
                 // SQLite itself refuses a LATERAL one that does use its neighbours.
                 self.level().hidden = !subquery.lateral;
+                let sources = self.guarding.sources;
                 let mut query = self.select(tree::select(&subquery.subquery)?)?;
+                if self.guarding.sources > sources {
+                    self.guarding.inert.push(alias.clone());
+                }
                 self.level().hidden = false;
                 self.settle_outputs(&mut query.outputs)?;
                 (
@@ -162,10 +180,13 @@ impl Translator<'_> {
             self.ctes.iter_mut().rfind(|cte| name.schemaname.is_empty() && cte.name == name.relname)
         {
             cte.used = true;
+            if self.guarding.inert.contains(&cte.sqlite_name) {
+                self.guarding.inert.push(alias.to_owned());
+            }
             return Ok((cte.sqlite_name.clone(), subquery_range(&cte.name, alias, &cte.fields)));
         }
         let table = self.table(name, Reach::Read)?;
-        Ok((quote_name(&table.name), self.table_range(&table, &name.relname, alias)))
+        Ok((self.readable(&table, alias)?, self.table_range(&table, &name.relname, alias)))
     }
 
     fn function(&mut self, function: &RangeFunction, alias: &str) -> Result<(String, Range)> {
@@ -280,7 +301,7 @@ impl Translator<'_> {
             _ => ("JOIN", false, false),
         };
         let mark = |this: &mut Self| (this.level().ranges.len(), this.level().fields.len());
-        let start = mark(self);
+        let (start, guards) = (mark(self), self.level().guards.len());
         let left_sql = self.item(required(&join.larg)?, false)?;
         let middle = mark(self);
         let right_sql = self.item(required(&join.rarg)?, true)?;
@@ -305,9 +326,13 @@ impl Translator<'_> {
             names.extend(shared.map(|field| field.name.clone()));
         }
         let (mut fields, mut conditions) = (Vec::new(), Vec::new());
+        let (hides, mut terms) = (self.level().guards.len() > guards, Vec::new());
         for name in names {
             let (left, right) = (take(&mut left, &name)?, take(&mut right, &name)?);
             conditions.push(self.binary("=", left.clone(), right.clone())?.sql);
+            if hides {
+                terms.extend(self.harmless("=", vec![left.clone(), right.clone()], false)?);
+            }
             let (mut both, of) = self.unify(vec![left, right], "JOIN/USING")?;
             let merged = match (left_optional, right_optional) {
                 (true, true) => {
@@ -319,9 +344,17 @@ impl Translator<'_> {
         }
         fields.extend(left.into_iter().chain(right));
         let earlier = std::mem::replace(&mut self.level().fields, fields);
-        conditions.extend(join.quals.as_ref().map(|node| self.condition(node)).transpose()?);
+        if let Some(node) = &join.quals {
+            let volatile_calls = self.volatile_calls;
+            conditions.push(self.condition(node)?);
+            self.guarding.volatile_join |= self.volatile_calls > volatile_calls;
+            if hides {
+                terms.extend(self.harmless_terms(node, false)?);
+            }
+        }
+        terms.push(self.guarded(guards, connect(&conditions, "AND")));
         self.level().fields.splice(..0, earlier);
-        Ok(format!("{left_sql} {word} {right_sql} ON {}", connect(&conditions, "AND")))
+        Ok(format!("{left_sql} {word} {right_sql} ON {}", connect(&terms, "AND")))
     }
 }
 

@@ -11,12 +11,15 @@ mod compare;
 pub mod ddl;
 mod expression;
 mod from;
+mod guard;
 mod scope;
 mod select;
 mod table;
 pub mod tree;
+mod view;
 
 use std::rc::Rc;
+use std::sync::Arc;
 
 use pg_query::protobuf::{CopyStmt, RangeVar};
 use pg_query::{Node, NodeEnum};
@@ -25,8 +28,8 @@ use tiergate_adapters::Reach;
 use self::scope::{Cte, Level};
 use self::select::Query;
 use crate::builtin::Volatility;
-use crate::database::Database;
 use crate::database::schema::{Column, Table};
+use crate::database::{Database, Passes};
 use crate::error::{Result, fail, undefined_table, unsupported};
 use crate::value::cast::Context;
 use crate::value::{Datum, Kind, Type};
@@ -74,6 +77,7 @@ pub struct Plan {
     /// Whether a further column identifies each row that an upsert touches; none may come twice.
     pub tracks_rows: bool,
     pub generates_key: bool,
+    pub passes: Arc<Passes>,
 }
 
 pub struct Output {
@@ -139,6 +143,7 @@ pub struct Translator<'a> {
     volatility: Volatility,
     /// Whether the SQL will be kept in the file, where it should be as plain as it can be.
     in_schema: bool,
+    guarding: guard::Guarding,
 }
 
 impl<'a> Translator<'a> {
@@ -155,6 +160,7 @@ impl<'a> Translator<'a> {
             subqueries: 0,
             volatility: Volatility::Immutable,
             in_schema: false,
+            guarding: guard::Guarding::default(),
         }
     }
 
@@ -171,7 +177,11 @@ impl<'a> Translator<'a> {
         if let Some(index) = self.parameters.iter().position(|of| of.kind == Kind::Unknown) {
             fail!("42P18", "could not determine data type of parameter ${}", index + 1);
         }
-        Ok(Plan { parameters: self.parameters, ..plan })
+        self.finish(plan)
+    }
+
+    fn finish(mut self, plan: Plan) -> Result<Plan> {
+        Ok(Plan { passes: Arc::new(self.passes()?), parameters: self.parameters, ..plan })
     }
 
     /// The query that gives the arguments of an EXECUTE.
@@ -183,7 +193,8 @@ impl<'a> Translator<'a> {
             });
             values.collect()
         })?;
-        self.plan_query(Query { outputs, ..Query::default() })
+        let plan = self.plan_query(Query { outputs, ..Query::default() })?;
+        Ok(Plan { passes: Arc::new(self.passes()?), ..plan })
     }
 
     /// The query whose rows a COPY TO sends.
@@ -193,9 +204,12 @@ impl<'a> Translator<'a> {
         }
         let table = self.table(tree::required(&copy.relation)?, Reach::Read)?;
         let columns = change::listed_columns(&table, &tree::strings(&copy.attlist), true)?;
-        let name = crate::value::stored::quote_name(&table.name);
+        let name = self.new_name();
+        let source = self.readable(&table, &name)?;
         let outputs = columns.iter().map(|column| self.column_field(&name, column)).collect();
-        self.plan_query(Query { outputs, tail: format!(" FROM {name}"), ..Query::default() })
+        let tail = format!(" FROM {source} AS {name}");
+        let plan = self.plan_query(Query { outputs, tail, ..Query::default() })?;
+        self.finish(plan)
     }
 
     fn plan_query(&mut self, mut query: Query) -> Result<Plan> {
@@ -248,6 +262,7 @@ impl Plan {
             outputs: None,
             tracks_rows: false,
             generates_key: false,
+            passes: Arc::default(),
         }
     }
 }

@@ -62,6 +62,8 @@ pub struct Level {
     /// The columns used outside aggregates that grouping would leave without one value.
     pub ungrouped: Vec<String>,
     pub references: usize,
+    /// For each table with row labels, the test that its row is not hidden.
+    pub guards: Vec<String>,
 }
 
 impl Field {

@@ -5,6 +5,7 @@ use pg_query::{Node, NodeEnum};
 
 use super::coerce::common_type;
 use super::compare::Purpose;
+use super::guard::FENCE;
 use super::scope::{self, Field, Place};
 use super::tree::{self, each, required};
 use super::{Expr, Form, Translator, aggregate, list};
@@ -164,7 +165,7 @@ impl Translator<'_> {
     pub(super) fn select(&mut self, select: &SelectStmt) -> Result<Query> {
         refuse_if(select.into_clause.is_some(), "SELECT INTO")?;
         refuse_if(select.limit_option() == LimitOption::WithTies, "WITH TIES")?;
-        let volatile_calls = self.volatile_calls;
+        let (volatile_calls, sources) = (self.volatile_calls, self.guarding.sources);
         let mut query = self.in_level(|this| {
             let with = this.with(&select.with_clause)?;
             let query = match select.op() {
@@ -178,7 +179,11 @@ impl Translator<'_> {
                     this.set_operation(select).and_then(|query| this.sort_result(query, select))?
                 }
             };
-            Ok(Query { with, end: query.end + &this.limit(select)?, ..query })
+            let mut limit = this.limit(select)?;
+            if this.guarding.sources > sources && select.limit_offset.is_none() {
+                limit += if limit.is_empty() { FENCE } else { " OFFSET 0" };
+            }
+            Ok(Query { with, end: query.end + &limit, ..query })
         })?;
         query.volatile = self.volatile_calls > volatile_calls;
         Ok(query)
@@ -254,10 +259,17 @@ impl Translator<'_> {
             volatile: self.volatile_calls > volatile_calls,
             ..Query::default()
         };
-        tail += &self.clause("WHERE", &select.where_clause)?;
+        tail += &self.filter(&select.where_clause, None)?;
         tail += &grouping;
-        tail +=
-            &self.in_place(Place::Groups, |this| this.clause("HAVING", &select.having_clause))?;
+        if let Some(node) = &select.having_clause {
+            let having = self.in_place(Place::Groups, |this| this.condition(node))?;
+            // SQLite moves a term that has no aggregate into the WHERE.
+            tail += &if self.level().guards.is_empty() {
+                format!(" HAVING {having}")
+            } else {
+                format!(" HAVING CASE WHEN count(*) >= 0 THEN {having} END")
+            };
+        }
         query.tail = tail;
         let mut order = self.order(&select.sort_clause, &mut query.outputs)?;
         let on = select.distinct_clause.iter().filter(|node| node.node.is_some());

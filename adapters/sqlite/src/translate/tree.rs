@@ -89,6 +89,7 @@ pub fn folded_name(schema: &str, name: &str) -> Result<String> {
 
 pub fn table_name(name: &RangeVar) -> Result<String> {
     refuse_if(name.relpersistence == "t", "a temporary table")?;
+    refuse_if(!name.catalogname.is_empty(), "a table name that includes a database")?;
     folded_name(&name.schemaname, &name.relname)
 }
 

@@ -1,5 +1,6 @@
 //! Drives connections to real SQLite files, and compares their replies with a real Postgres's.
 
+mod exceptions;
 mod files;
 mod lease;
 mod peer;

@@ -1,5 +1,4 @@
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use bytes::BytesMut;
 use tempfile::TempDir;
@@ -22,7 +21,7 @@ pub fn grant() -> Grant {
         _ if table.starts_with("low") => Reach::Read,
         _ => Reach::Write,
     };
-    Grant { label: "mid".into(), reach: Arc::new(reach) }
+    Grant::plain("mid", reach)
 }
 
 impl File {
@@ -35,8 +34,12 @@ impl File {
     }
 
     pub async fn connect(&self) -> Peer {
+        self.connect_as(grant()).await
+    }
+
+    pub async fn connect_as(&self, grant: Grant) -> Peer {
         Peer {
-            connection: self.site.connect(grant()).await.unwrap(),
+            connection: self.site.connect(grant).await.unwrap(),
             input: BytesMut::new(),
             last_error: None,
         }
