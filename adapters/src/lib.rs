@@ -143,6 +143,13 @@ pub trait Backend: Send + Sync {
     /// no longer hit a statement sent later.
     async fn cancel(&self) -> io::Result<()>;
 
+    /// A simple query for an idle connection, whose last row says whether it holds temporary
+    /// tables, and whether it holds cursors, LISTENs or advisory locks. With `discard` it drops
+    /// them all first. `None` if the site never holds any.
+    fn state_query(&self, _discard: bool) -> Option<String> {
+        None
+    }
+
     /// Ends the backend, and returns `Ok` once it is certain to do nothing more.
     async fn end(&self) -> Result<(), SqlError>;
 }

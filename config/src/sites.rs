@@ -20,6 +20,8 @@ pub struct SiteConfig {
     pub location: Location,
     /// Connections for each label.
     pub pool_size: usize,
+    /// Further connections for each label, which sessions keep for state that cannot move.
+    pub max_pinned: usize,
     range: Range,
     range_text: String,
     served: Bits,
@@ -52,6 +54,12 @@ impl SiteConfig {
     /// Whether the site's range holds this label.
     pub fn serves(&self, label: LabelId) -> bool {
         self.served.contains(label.index())
+    }
+
+    /// Whether every label that the site serves dominates this one. What has no label there, such
+    /// as a notification or an advisory lock, is for that label alone.
+    pub fn is_lowest(&self, label: LabelId, labels: &Labels) -> bool {
+        labels.ids().all(|other| !self.serves(other) || labels.dominates(other, label))
     }
 
     /// The range, for messages: `"public" to "secret"`.
@@ -198,6 +206,7 @@ fn read_site(
     labels: &mut Labels,
 ) -> SiteConfig {
     let pool_size = section.get_or("pool_size", 16, |item| item.count(1..=10_000));
+    let max_pinned = section.get_or("max_pinned", 16, |item| item.count(0..=10_000));
     let range = Range::read(&mut section, labels);
     let range_text = range.text(labels);
     let tables = read_entries(section.section("tables"), location.as_ref(), |item| {
@@ -211,6 +220,7 @@ fn read_site(
         name,
         location: location.unwrap_or(Location::Sqlite { path: PathBuf::new() }),
         pool_size,
+        max_pinned,
         range,
         range_text,
         served: Bits::default(),

@@ -4,8 +4,10 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use tiergate_adapters::{Grant, Site, SqlError};
+use tiergate_adapters::{Grant, Site, SqlError, SqlState};
 use tiergate_config::{Config, LabelId, SiteId};
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::grant::grant;
 use crate::link::{Activity, Link, Sighting};
@@ -18,6 +20,9 @@ pub struct Pool {
     era: Arc<AtomicU64>,
     grant: Grant,
     label: LabelId,
+    size: usize,
+    max_pinned: usize,
+    pins: Arc<Semaphore>,
     /// Every connection that is open, in use or not.
     open: Mutex<Vec<Weak<Activity>>>,
     /// The last one returned goes out first, since its caches are warm.
@@ -34,6 +39,9 @@ impl Pool {
             era: sites.era(site),
             grant: grant(config, site, label),
             label,
+            size: config.site(site).pool_size,
+            max_pinned: config.site(site).max_pinned,
+            pins: Arc::new(Semaphore::new(config.site(site).max_pinned)),
             open: Mutex::default(),
             idle: Mutex::default(),
         }
@@ -68,9 +76,31 @@ impl Pool {
             .collect()
     }
 
+    /// Lets one more session keep a connection.
+    pub fn pin_permit(&self) -> Result<OwnedSemaphorePermit, SqlError> {
+        self.pins.clone().try_acquire_owned().map_err(|_| {
+            let message = format!(
+                "{} sessions already keep a connection to site \"{}\"",
+                self.max_pinned, self.name
+            );
+            SqlError::new(SqlState::TOO_MANY_CONNECTIONS, message)
+                .with_detail(
+                    "Temporary tables, held cursors, LISTEN and advisory locks each need one.",
+                )
+                .with_hint("Release some, or raise the site's max_pinned.")
+        })
+    }
+
+    /// Whether more are open than the pool and the pinned links account for.
+    fn is_overfull(&self) -> bool {
+        let open = self.open.lock().iter().filter(|activity| activity.strong_count() > 0).count();
+        open > self.size + self.max_pinned - self.pins.available_permits()
+    }
+
     /// Takes a connection back, or closes it if the next client could not trust its state.
     pub fn put(&self, mut link: Box<Link>) {
-        if link.recycle() {
+        let was_pinned = std::mem::take(&mut link.was_pinned);
+        if link.recycle() && !(was_pinned && self.is_overfull()) {
             self.idle.lock().push(link);
         }
     }

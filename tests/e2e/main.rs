@@ -12,6 +12,7 @@ mod labels;
 mod locking;
 mod login;
 mod outage;
+mod pinning;
 mod plugins;
 mod pooling;
 mod protocol;

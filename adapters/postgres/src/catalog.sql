@@ -37,7 +37,8 @@ relation AS MATERIALIZED (
            reloptions,
            jsonb_build_object('schema', (TABLE schemas) -> relnamespace::text, 'name', relname) AS name
     FROM pg_class
-    WHERE oid >= 16384 AND relpersistence <> 't' AND relnamespace <> 'pg_toast'::regnamespace
+    WHERE oid >= 16384 AND (relpersistence <> 't' OR relnamespace = pg_my_temp_schema())
+      AND relnamespace <> 'pg_toast'::regnamespace
 ),
 relations (names) AS MATERIALIZED (SELECT jsonb_object_agg(oid, name) FROM relation),
 user_type AS MATERIALIZED (

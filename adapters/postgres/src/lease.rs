@@ -1,7 +1,7 @@
 //! The lease, and the marks by which a proxy's data connections can be found and ended.
 //!
-//! Both are advisory locks, which belong to one database, which every role can see, and whose
-//! functions the guard refuses to clients. A backend gives such a lock up only as it exits, after
+//! Both are advisory locks, which belong to one database, and which every role can see.
+//! A backend gives such a lock up only as it exits, after
 //! its last transaction has ended.
 //!
 //! A data connection marks itself and then checks the lease. A new holder takes the lease and then
@@ -45,6 +45,28 @@ pub struct Token(i32);
 impl Token {
     pub fn random() -> Self {
         Self(rand::random_range(1..i32::MAX))
+    }
+
+    /// See [`tiergate_adapters::Backend::state_query`]. It also marks the connection again, since a
+    /// client's `pg_advisory_unlock_all` takes the mark with it.
+    pub fn state_query(self, discard: bool) -> String {
+        let discard = match discard {
+            true => {
+                "BEGIN; DISCARD TEMP; UNLISTEN *; CLOSE ALL; SELECT pg_catalog.pg_advisory_unlock_all(); COMMIT;"
+            }
+            false => "",
+        };
+        format!(
+            "{discard} SET LOCAL search_path = pg_catalog, pg_temp; SET LOCAL statement_timeout = 0; {}; \
+             SELECT pg_my_temp_schema() <> 0 AND EXISTS (SELECT FROM pg_depend \
+               WHERE refclassid = 'pg_namespace'::regclass AND refobjid = pg_my_temp_schema()), \
+             EXISTS (SELECT pg_listening_channels()) \
+               OR EXISTS (SELECT FROM pg_cursors WHERE is_holdable) \
+               OR EXISTS (SELECT FROM pg_locks WHERE locktype = 'advisory' AND pid = pg_backend_pid() \
+                 AND (classid, objid, objsubid) <> ({DATA}, {}, 2))",
+            self.mark(None),
+            self.0
+        )
     }
 
     /// Marks a data connection. Returns a row only if `holder` has lost the lease.

@@ -224,6 +224,10 @@ impl Backend for Process {
         tokio::time::timeout(CANCEL_TIMEOUT, work).await?
     }
 
+    fn state_query(&self, discard: bool) -> Option<String> {
+        Some(self.token.state_query(discard))
+    }
+
     async fn end(&self) -> Result<(), SqlError> {
         self.control.end(Some((self.process, self.token))).await
     }

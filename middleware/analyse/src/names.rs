@@ -4,6 +4,9 @@ use std::fmt;
 
 use tiergate_adapters::catalog::Name;
 
+/// The session's own temporary schema. Its tables have the session's label, and need no right.
+pub const TEMPORARY: &str = "pg_temp";
+
 /// Postgres cuts identifiers to this many bytes.
 const MAX_NAME_BYTES: usize = 63;
 

@@ -31,6 +31,7 @@ pub struct Outline {
     pub defines: bool,
     pub outside_transaction: bool,
     pub copy_in: bool,
+    pub notifies: bool,
     pub skips_snapshot: bool,
     /// It has a literal or a parameter, which the site may give any type.
     pub has_values: bool,

@@ -36,6 +36,10 @@ pub struct Plan {
     /// Whether it touches something that the session cannot read, so that the site's errors and
     /// notices must not reach the client as they are.
     pub conceals: bool,
+    /// Whether it may leave a temporary table or an advisory lock on its connection.
+    pub pins: bool,
+    /// Whether it may release advisory locks that earlier transactions took.
+    pub unpins: bool,
     pub lock_wait: LockWait,
 }
 

@@ -7,7 +7,7 @@ use tiergate_adapters::catalog::RelationKind;
 use tiergate_config::{Config, LabelId, Method, Methods, RoleId, SiteId};
 
 use crate::builtins::{self, Builtin};
-use crate::names::{Written, shown, split_identifiers};
+use crate::names::{TEMPORARY, Written, shown, split_identifiers};
 use crate::schema::{RelationId, Schema};
 
 const DEFAULT_PATH: &str = "\"$user\", public";
@@ -198,10 +198,11 @@ impl SiteView {
             });
         }
         let creates_in = path.first().cloned();
-        // No session has temporary tables, so there is nothing to find among them.
-        path.retain(|name| name != "pg_temp");
-        if !path.iter().any(|name| name == "pg_catalog") {
-            path.insert(0, "pg_catalog".into());
+        // Postgres looks in these first, unless the path says where.
+        for implied in ["pg_catalog", TEMPORARY] {
+            if !path.iter().any(|name| name == implied) {
+                path.insert(0, implied.into());
+            }
         }
         Self { schema, path, creates_in }
     }

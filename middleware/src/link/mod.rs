@@ -5,6 +5,7 @@
 //! relayed as they are, and those to the proxy's own are dropped.
 
 mod activity;
+mod pin;
 mod prepared;
 mod promise;
 mod reply;
@@ -75,6 +76,10 @@ pub struct Link {
     settings: Values,
     pub subtransaction: Option<Subtransaction>,
     pub promise: Option<Promise>,
+    pin: Option<pin::Pin>,
+    /// Whether it has been pinned since it left its pool, which may have replaced it.
+    pub was_pinned: bool,
+    pub catalog: CatalogView,
     /// Whether the queued work touches something that the client cannot read.
     concealing: bool,
     /// Of the results relayed since [`Link::start_digest`].
@@ -99,13 +104,13 @@ pub struct Subtransaction {
     pub journaled: bool,
     /// Whether any statement did, so that a cursor or a deferred check may still.
     concealed: bool,
-    pub catalog: CatalogView,
+    pub ran_ddl: bool,
 }
 
 /// Numbers a transaction's savepoints, whose names a client may reuse.
 pub type SavepointId = u64;
 
-/// Which catalog a subtransaction's statements are checked against.
+/// Which catalog a link's statements are checked against.
 #[derive(Clone)]
 pub enum CatalogView {
     Shared,
@@ -137,6 +142,9 @@ impl Link {
             settings: Values::default(),
             subtransaction: None,
             promise: None,
+            pin: None,
+            was_pinned: false,
+            catalog: CatalogView::Shared,
             concealing: false,
             digest: None,
             broken: false,
@@ -162,7 +170,8 @@ impl Link {
                 *buffer = BytesMut::new();
             }
         }
-        self.is_idle() && self.input.is_empty() && !self.tainted
+        self.catalog = CatalogView::Shared;
+        self.is_idle() && self.input.is_empty() && !self.tainted && self.pin.is_none()
     }
 
     /// Whether every request has been answered, and more may be sent.

@@ -133,7 +133,8 @@ impl Link {
                     progress = Progress::Noticed;
                 }
                 // The session reports settings itself, since they span sites.
-                b'N' | b'S' | b'A' => {}
+                b'N' | b'S' => {}
+                b'A' => self.keep_notification(message)?,
                 _ => {
                     if relayed && matches!(tag, b'C' | b's') {
                         self.digest.iter_mut().for_each(|digest| digest.write(message));

@@ -172,7 +172,7 @@ impl Link {
             signalled: false,
             journaled: false,
             concealed: false,
-            catalog: CatalogView::Shared,
+            ran_ddl: false,
         });
     }
 
@@ -202,8 +202,8 @@ impl Link {
         let Some(at) = open.savepoints.iter().rposition(|(known, _)| *known == id) else { return };
         open.savepoints.truncate(at + 1);
         open.settings = open.savepoints[at].1.clone();
-        if let CatalogView::Private(..) = open.catalog {
-            open.catalog = CatalogView::Outdated;
+        if open.ran_ddl {
+            self.catalog = CatalogView::Outdated;
         }
         self.simple(&format!("ROLLBACK TO tiergate_{id}"), Sink::SetUp);
     }

@@ -240,7 +240,7 @@ impl Session {
             Target::Portal => match self.portals.get(name)? {
                 Portal::Local(local) => (local.prepared.clone(), local.result_formats.clone()),
                 &mut (Portal::Remote(RemotePortal { route: Route { site, .. }, .. })
-                | Portal::Cursor(site)) => {
+                | Portal::Cursor { site, .. }) => {
                     self.transaction.permit(None)?;
                     self.link(site, false).await?.describe_portal(name);
                     return Ok(());
@@ -283,7 +283,7 @@ impl Session {
                 }
                 self.follow_up(call.statement.command(), &route).await
             }
-            &mut Portal::Cursor(site) => {
+            &mut Portal::Cursor { site, .. } => {
                 self.execute_at(site, None, name, max_rows).await?;
                 self.note_vote(site).await
             }
@@ -381,6 +381,7 @@ impl Session {
             && let Some(link) = self.held(site)
         {
             link.close_portal(name);
+            link.doubt_pin();
             self.busy = Some(site);
             self.record(site, || Work::Close(name.into()));
         }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use tiergate_adapters::frame::frontend::{Arguments, Message, Target};
 use tiergate_adapters::{SqlError, frame};
-use tiergate_analyse::{Command, Plan, Statement};
+use tiergate_analyse::{Command, LockWait, Plan, Statement};
 use tiergate_config::SiteId;
 use tiergate_core::commit::Participant;
 use tiergate_core::schedule::Request;
@@ -151,6 +151,9 @@ impl Session {
                     let unsettles = |plan: &Plan| {
                         plan.changes_catalog
                             || plan.copy_in
+                            || plan.pins
+                            || plan.unpins
+                            || plan.lock_wait != LockWait::Wait
                             || plan.sets.iter().any(|set| set.name == "search_path")
                     };
                     if route.plan.as_deref().is_some_and(unsettles) {
@@ -190,7 +193,7 @@ impl Session {
             self.transaction.countdown =
                 early.map(|(part, statements)| (part.site, *statements)).collect();
         }
-        self.acquire(request).await.map(drop)
+        self.acquire(request).await
     }
 
     /// Notes that a statement has been queued. If it is its site's last, PREPARE goes with it.

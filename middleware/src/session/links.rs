@@ -85,6 +85,7 @@ impl Session {
             && self.tier.has_lower[site.index()]
             && self.reading() == Reading::Serializable;
         let (link, transaction) = (&mut *self.links[at], &self.transaction);
+        link.activity.set_owner(self.ticket.as_ref().map(|ticket| ticket.id));
         if link.promise.is_some() {
             return Err(internal("a site has already prepared").into());
         }
@@ -110,7 +111,7 @@ impl Session {
                 Box::pin(self.interruptible(tier.pools[site.index()].connect())).await??
             }
         };
-        link.activity.set_owner(self.ticket.as_ref().map(|ticket| ticket.id));
+
         self.links.push(link);
         Ok(self.links.len() - 1)
     }
@@ -188,16 +189,18 @@ impl Session {
         }
         let value = read(link);
         if link.subtransaction.is_none() {
-            let link = self.links.swap_remove(at);
-            self.give_back(link);
+            if link.is_pin_doubted() {
+                Box::pin(self.review_pins()).await;
+            }
+            self.give_back(at);
         }
         outcome.map(|()| value)
     }
 
     /// Returns a link that was borrowed outside any subtransaction.
-    fn give_back(&mut self, link: Box<Link>) {
-        let site = link.site;
-        self.put(link);
+    fn give_back(&mut self, at: usize) {
+        let site = self.links[at].site;
+        self.put(at);
         self.drop_idle_ticket();
         // A transaction sent whole keeps the connections that it was granted in advance.
         if let Some(ticket) = self.ticket.as_ref().filter(|_| !self.transaction.foreseen) {
@@ -207,7 +210,11 @@ impl Session {
 
     /// Leaves the lock manager, if the transaction has no work to protect yet.
     pub(super) fn drop_idle_ticket(&mut self) {
-        if !self.transaction.started && !self.transaction.lost && self.links.is_empty() {
+        if !self.transaction.started
+            && !self.transaction.lost
+            && self.links.iter().all(|link| link.is_detached())
+            && self.busy.is_none()
+        {
             self.ticket = None;
         }
     }
@@ -215,21 +222,35 @@ impl Session {
     /// Rolls back whatever is open at any site, then gives back every link and every lock.
     pub(super) async fn release_all(&mut self) {
         self.busy = None;
-        let ran_ddl = |open: &Subtransaction| !matches!(open.catalog, CatalogView::Shared);
-        if self.links.iter().any(|link| link.subtransaction.as_ref().is_some_and(ran_ddl)) {
+        if self
+            .links
+            .iter()
+            .any(|link| !link.is_pinned() && !matches!(link.catalog, CatalogView::Shared))
+        {
             self.scope = None;
         }
         if self.links.iter().any(|link| !link.is_idle()) {
             Box::pin(join_all(self.links.iter_mut().map(|link| link.reset()))).await;
         }
-        while let Some(link) = self.links.pop() {
-            self.put(link);
+        if self.links.iter().any(|link| link.is_pin_doubted()) {
+            Box::pin(self.review_pins()).await;
+        }
+        for at in (0..self.links.len()).rev() {
+            self.put(at);
         }
         self.ticket = None;
     }
 
-    /// Gives a link to its pool, and anything that it could not roll back to recovery.
-    fn put(&self, mut link: Box<Link>) {
+    /// Gives a link to its pool unless it is pinned, and anything that it could not roll back to
+    /// recovery.
+    fn put(&mut self, at: usize) {
+        let link = &mut self.links[at];
+
+        if link.is_detached() && link.is_idle() {
+            return link.activity.set_owner(None);
+        }
+        self.severed = self.severed.or(link.is_detached().then_some(link.site));
+        let mut link = self.links.swap_remove(at);
         if let Some(promise) = link.promise.take().filter(|promise| !promise.was_refused()) {
             self.proxy
                 .recovery

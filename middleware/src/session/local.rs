@@ -54,7 +54,7 @@ impl Session {
                 table = Some(self.show(name).await?);
                 "SHOW"
             }
-            Command::Discard(what) => self.discard(what, in_block)?,
+            Command::Discard(what) => self.discard(what, in_block).await?,
             Command::Prepare { name } => {
                 self.prepare(name, statement, text).await.map(|()| "PREPARE")?
             }
@@ -77,14 +77,13 @@ impl Session {
                 }
                 "CLOSE CURSOR ALL"
             }
-            Command::Listen(_) => {
-                return Err(SqlError::unsupported("LISTEN is not supported")
-                    .with_hint("Listen on a direct connection to the database.")
-                    .into());
+            Command::Unlisten(_) => {
+                self.at_pinned_sites(&text[statement.range.clone()]).await?;
+                "UNLISTEN"
             }
-            Command::Unlisten(_) => "UNLISTEN",
             Command::Refused(error) => return Err(error.clone().into()),
             Command::Data
+            | Command::Listen(_)
             | Command::Declare { .. }
             | Command::Execute { .. }
             | Command::Fetch { .. } => {
@@ -101,13 +100,15 @@ impl Session {
         }
     }
 
-    fn discard(&mut self, what: &Discard, in_block: bool) -> Result<&'static str, SqlError> {
+    async fn discard(&mut self, what: &Discard, in_block: bool) -> Result<&'static str, Fault> {
         Ok(match what {
             Discard::All if in_block || self.transaction.started => {
                 let message = "DISCARD ALL cannot run inside a transaction block";
-                return Err(SqlError::new(SqlState::ACTIVE_TRANSACTION, message));
+                return Err(SqlError::new(SqlState::ACTIVE_TRANSACTION, message).into());
             }
             Discard::All => {
+                self.unpin_all().await;
+                self.portals = Default::default();
                 self.statements.clear();
                 self.reset_all();
                 self.close_transaction(true);
@@ -115,7 +116,10 @@ impl Session {
             }
             Discard::Plans => "DISCARD PLANS",
             Discard::Sequences => "DISCARD SEQUENCES",
-            Discard::Temp => "DISCARD TEMP",
+            Discard::Temp => {
+                self.at_pinned_sites("DISCARD TEMP").await?;
+                "DISCARD TEMP"
+            }
         })
     }
 

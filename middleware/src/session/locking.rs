@@ -6,7 +6,7 @@ use tiergate_adapters::catalog::Name;
 use tiergate_adapters::frame::Oid;
 use tiergate_adapters::frame::frontend::Arguments;
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::{AccessKind, Statement};
+use tiergate_analyse::{AccessKind, LockWait, Statement};
 use tiergate_config::{Location, Methods};
 use tiergate_core::schedule::{
     Answer, Cause, Claim, Core, Reading, Request, Table, Time, TransactionId, Use,
@@ -61,13 +61,20 @@ impl Session {
     /// Adds what a call needs to `request`.
     pub(super) fn add_needs(&self, request: &mut Request, call: Call<'_>, route: &Route) {
         let (site, entry) = (route.site, self.proxy.config.site(route.site));
-        request.connections.push(site);
+        request.connections.extend((!self.is_detached(site)).then_some(site));
         let Some(plan) = &route.plan else { return };
         for access in &plan.accesses {
             let claim = Claim {
                 table: Table::new(site, access.table.clone()),
                 label: access.label,
                 usage: match access.kind {
+                    // The site skips locked rows itself, and at this level nothing else depends on them.
+                    AccessKind::Write
+                        if plan.lock_wait == LockWait::Skip
+                            && request.reading == Reading::Committed =>
+                    {
+                        Use::Read
+                    }
                     AccessKind::Read => Use::Read,
                     AccessKind::Insert => Use::Insert,
                     AccessKind::Write => Use::Write,
@@ -125,19 +132,31 @@ impl Session {
         outcome.map_err(|cause| arbiter.explain(cause))
     }
 
-    /// Gets what `request` asks for. Says whether that took a wait.
-    pub(super) async fn acquire(&mut self, request: Request) -> Result<bool, Fault> {
+    /// Gets what `request` asks for.
+    pub(super) async fn acquire(&mut self, request: Request) -> Result<(), Fault> {
         // Work that is queued goes out before any wait, which may otherwise be for its sake.
         if self.busy.is_some() {
             if self.ask(|core, id, now| core.try_acquire(id, request.clone(), now))? {
-                return Ok(false);
+                return Ok(());
             }
             self.settle().await?;
         }
         match self.ask(|core, id, now| core.acquire(id, request, now))? {
-            Answer::Granted => Ok(false),
-            Answer::Wait => self.wait_for_turn().await.map(|()| true),
+            Answer::Granted => Ok(()),
+            Answer::Wait => self.wait_for_turn().await,
         }
+    }
+
+    /// As [`Session::acquire`], for NOWAIT: it may wait for a connection, but not for a lock.
+    pub(super) async fn acquire_at_once(&mut self, request: Request) -> Result<(), Fault> {
+        self.acquire(Request { connections: request.connections.clone(), ..Request::default() })
+            .await?;
+        // A read-down may still wait at the gate, for a commit that is under way.
+        let locks = Request { in_advance: true, ..request.clone() };
+        if !self.ask(|core, id, now| core.try_acquire(id, locks, now))? {
+            return Err(SqlError::new(SqlState::LOCK_NOT_AVAILABLE, "could not obtain lock").into());
+        }
+        self.acquire(request).await
     }
 
     /// Waits until the lock manager says to go on, within the session's time limits.

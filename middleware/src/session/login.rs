@@ -91,6 +91,7 @@ impl Session {
             busy: None,
             ticket: None,
             lone: false,
+            severed: None,
             replayed_tag: None,
             last_commit: None,
             admitted: None,

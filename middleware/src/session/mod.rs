@@ -17,6 +17,7 @@ mod locking;
 mod login;
 mod lone;
 mod phases;
+mod pins;
 mod planning;
 mod portals;
 mod relay;
@@ -82,6 +83,8 @@ pub struct Session {
     ticket: Option<Ticket>,
     /// Whether the busy link's work is a lone read, whose rows wait for a check of its snapshot.
     lone: bool,
+    /// The site of a pinned link that has been lost.
+    severed: Option<SiteId>,
     busy: Option<SiteId>,
     /// The route of the Bind that comes next, which its Parse has already had admitted.
     admitted: Option<Route>,
@@ -101,6 +104,7 @@ pub async fn serve(mut client: Client, proxy: Arc<Proxy>) {
                 Ok(()) => session.run().await,
                 Err(fault) => fault,
             };
+            session.links.iter_mut().for_each(|link| link.discard_pinned_state());
             Box::pin(session.release_all()).await;
             (session.client, fault)
         }
@@ -128,12 +132,19 @@ impl Session {
     /// Sends the last batch's answers, and waits for the next.
     async fn next_batch(&mut self) -> Result<(), Fault> {
         loop {
+            self.check_pins()?;
             let open = self.transaction.explicit || self.ticket.is_some();
             let limit = if open {
                 Some(self.profile.idle_timeout)
             } else {
                 self.profile.idle_session_timeout
             };
+            // Nothing is read from a site while the client is behind.
+            let listening = !open && !self.links.is_empty();
+            if listening {
+                self.deliver_notifications();
+                self.client.flush().await?;
+            }
             let turn = async {
                 self.client.flush().await?;
                 self.client.shrink();
@@ -146,13 +157,14 @@ impl Session {
                 }
             };
             tokio::select! {
-                biased;
-                error = self.registration.alarm.aborted(), if open => Box::pin(self.abort_unasked(error)).await,
-                outcome = turn => {
-                    self.registration.alarm.forget_cancel();
-                    return outcome;
-                }
-            }
+                           biased;
+                           error = self.registration.alarm.aborted(), if open => Box::pin(self.abort_unasked(error)).await,
+                           broken = pins::overhear(&mut self.links), if listening => self.severed = broken,
+            outcome = turn => {
+                               self.registration.alarm.forget_cancel();
+                               return outcome;
+                           }
+                       }
         }
     }
 
@@ -184,6 +196,8 @@ impl Session {
                 self.skipping = !answers_ready;
             }
             if answers_ready {
+                self.check_pins()?;
+                self.deliver_notifications();
                 self.report_settings();
                 backend::ready(&mut self.client.output, self.transaction.status());
             }

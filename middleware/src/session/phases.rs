@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::Session;
 use super::links::internal;
-use crate::link::{CatalogView, Link};
+use crate::link::Link;
 use crate::recovery::{Fate, LogFailure, Orphan, Part, Point, crash_point};
 use crate::wire::Fault;
 
@@ -27,7 +27,7 @@ fn unknown_outcome(what: &str, cause: &SqlError) -> SqlError {
 }
 
 fn changed_catalog(link: &Link) -> bool {
-    link.subtransaction.as_ref().is_some_and(|open| !matches!(open.catalog, CatalogView::Shared))
+    link.subtransaction.as_ref().is_some_and(|open| open.ran_ddl)
 }
 
 impl Session {

@@ -90,10 +90,11 @@ impl Session {
     }
 
     fn catalog_view(&mut self, site: SiteId) -> CatalogView {
-        self.subtransaction(site).map_or(CatalogView::Shared, |open| open.catalog.clone())
+        self.held(site).map_or(CatalogView::Shared, |link| link.catalog.clone())
     }
 
-    /// Reads the catalog from inside the transaction, which alone can see its own DDL.
+    /// Reads the catalog through the session's own link, which alone can see its uncommitted DDL
+    /// and its temporary tables.
     async fn read_own_catalog(
         &mut self,
         site: SiteId,
@@ -101,11 +102,11 @@ impl Session {
     ) -> Result<Arc<Schema>, Fault> {
         self.settle().await?;
         let adapter = self.proxy.sites.adapter(site);
-        self.link(site, true).await?.call_script(adapter.catalog_query());
+        self.link(site, false).await?.call_script(adapter.catalog_query());
         let answer = self.settle_and(|link| link.row.pop().flatten()).await?;
         let schema = Arc::new(Schema::new(adapter.decode_catalog(&answer.unwrap_or_default())?));
-        if let Some(open) = self.subtransaction(site) {
-            open.catalog = CatalogView::Private(schema.clone(), generation);
+        if let Some(link) = self.held(site) {
+            link.catalog = CatalogView::Private(schema.clone(), generation);
         }
         Ok(schema)
     }

@@ -1,4 +1,4 @@
-//! A client's portals and cursors, which share one namespace and end with the transaction.
+//! A client's portals and cursors, which share one namespace.
 //!
 //! One at a site has the client's own name there, since the link is the client's until then.
 
@@ -26,13 +26,18 @@ struct Entry {
     portal: Portal,
     /// The newest savepoint when it was made. Returning to that one, or before, ends it.
     after: SavepointId,
+    /// Whether it is a cursor WITH HOLD whose transaction has committed.
+    held: bool,
 }
 
 pub enum Portal {
     /// Bound at a site.
     Remote(RemotePortal),
     /// Declared at a site.
-    Cursor(SiteId),
+    Cursor {
+        site: SiteId,
+        hold: bool,
+    },
     Local(Box<LocalPortal>),
 }
 
@@ -58,7 +63,7 @@ impl Portal {
     pub fn site(&self) -> Option<SiteId> {
         match self {
             Self::Remote(remote) => Some(remote.route.site),
-            Self::Cursor(site) => Some(*site),
+            Self::Cursor { site, .. } => Some(*site),
             Self::Local(_) => None,
         }
     }
@@ -68,7 +73,7 @@ impl Portal {
         let own = match self {
             Self::Remote(remote) => remote.arguments.len(),
             Self::Local(local) => local.result_formats.len(),
-            Self::Cursor(_) => 0,
+            Self::Cursor { .. } => 0,
         };
         own + self.prepared().map_or(0, |prepared| prepared.size())
     }
@@ -77,7 +82,7 @@ impl Portal {
         match self {
             Self::Remote(remote) => Some(&remote.prepared),
             Self::Local(local) => Some(&local.prepared),
-            Self::Cursor(_) => None,
+            Self::Cursor { .. } => None,
         }
     }
 }
@@ -93,11 +98,11 @@ impl Portals {
         self.find(name).ok_or_else(|| missing("portal", name))
     }
 
-    /// The newest savepoint when the portal was made.
+    /// Counts the savepoints, `start` among them, that a rollback could return to and so end the portal.
     pub fn made_after(&self, name: &str) -> SavepointId {
         let entry =
             if name.is_empty() { self.unnamed.as_ref() } else { self.named.get(clip(name)) };
-        entry.map_or(0, |entry| entry.after)
+        entry.filter(|entry| !entry.held).map_or(0, |entry| entry.after + 1)
     }
 
     /// The same, for the cursor that a command moves, if it moves one.
@@ -111,7 +116,7 @@ impl Portals {
     /// Where the cursor with this name is.
     pub fn site_of(&mut self, name: &str) -> Result<SiteId, SqlError> {
         match self.find(name) {
-            Some(Portal::Cursor(site)) => Ok(*site),
+            Some(Portal::Cursor { site, .. }) => Ok(*site),
             Some(_) => {
                 Err(SqlError::unsupported("FETCH and MOVE cannot run a portal made by Bind")
                     .with_hint("Send Execute, or make the cursor with DECLARE."))
@@ -139,7 +144,7 @@ impl Portals {
     }
 
     pub fn insert(&mut self, name: &str, portal: Portal, after: SavepointId) {
-        let entry = Entry { portal, after };
+        let entry = Entry { portal, after, held: false };
         if name.is_empty() {
             self.unnamed = Some(entry);
         } else {
@@ -162,11 +167,18 @@ impl Portals {
         self.named.keys().cloned().collect()
     }
 
+    /// Lets the cursors WITH HOLD outlive the transaction, which has committed.
+    pub fn hold(&mut self) {
+        for entry in self.named.values_mut() {
+            entry.held = matches!(entry.portal, Portal::Cursor { hold: true, .. });
+        }
+    }
+
     /// Ends those made since a savepoint; 0 stands for the start of the transaction.
     pub fn end_since(&mut self, savepoint: SavepointId) {
         self.unnamed.take_if(|entry| entry.after >= savepoint);
         if !self.named.is_empty() {
-            let ended = self.named.extract_if(|_, entry| entry.after >= savepoint);
+            let ended = self.named.extract_if(|_, entry| entry.after >= savepoint && !entry.held);
             self.bytes -= ended.map(|(_, entry)| entry.portal.size()).sum::<usize>();
         }
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::{Command, Plan, Statement};
+use tiergate_analyse::{Command, LockWait, Plan, Statement};
 use tiergate_config::SiteId;
 
 use tiergate_core::schedule::{Claim, Reading, Request};
@@ -45,6 +45,7 @@ pub enum Company {
 pub fn is_remote(command: &Command) -> bool {
     match command {
         Command::Data
+        | Command::Listen(_)
         | Command::Declare { .. }
         | Command::Execute { .. }
         | Command::Fetch { .. } => true,
@@ -61,11 +62,7 @@ impl Session {
         let planned = match statement.command() {
             Command::Fetch { name } => return unplanned(self.portals.site_of(name)?),
             Command::Show(_) => return unplanned(self.serving_home()?),
-            Command::Declare { hold: true, .. } => {
-                return Err(SqlError::unsupported("cursors WITH HOLD are not supported")
-                    .with_hint("Declare the cursor inside a transaction, without HOLD.")
-                    .into());
-            }
+            Command::Listen(_) => return unplanned(self.listening_home()?),
             Command::Execute { name } => {
                 let prepared = self.statements.get(name)?;
                 // Its arguments are expressions too.
@@ -106,6 +103,19 @@ impl Session {
             .with_hint("Choose another home with SET tiergate.site."))
     }
 
+    /// The home site, if the session may listen there. A channel has no label, so on a mixed site
+    /// it is for the lowest.
+    fn listening_home(&self) -> Result<SiteId, SqlError> {
+        let (config, home) = (&self.proxy.config, self.serving_home()?);
+        if config.site(home).is_lowest(self.tier.label, &config.labels) {
+            return Ok(home);
+        }
+        Err(SqlError::refused(
+            "LISTEN is only for sessions at the lowest label that the site serves",
+        )
+        .with_hint("Connect at that label, or give this label a site of its own."))
+    }
+
     /// Gets everything that a statement needs to run. Its site's link is then busy.
     pub(super) async fn admit(&mut self, call: Call<'_>, company: Company) -> Result<Route, Fault> {
         let fresh = !self.transaction.explicit && !self.transaction.started;
@@ -115,6 +125,7 @@ impl Session {
             self.check(call.statement.command(), &route, company)?;
             let plan = route.plan.as_deref();
             let alone = fresh
+                && !pins(call.statement.command(), plan)
                 && matches!(company, Company::Alone | Company::Last)
                 && plan.is_none_or(is_lone_read);
             let bare = alone || (fresh && plan.is_some_and(|plan| needs_no_block(plan, company)));
@@ -135,7 +146,10 @@ impl Session {
             let mut request = Request { reading, mark, complete, ..Request::default() };
             self.add_needs(&mut request, call, &route);
             route.request = self.reads_down(&request).then(|| Arc::new(request.clone()));
-            self.acquire(request).await?;
+            match route.plan.as_ref().map(|plan| plan.lock_wait) {
+                Some(LockWait::NoWait) => Box::pin(self.acquire_at_once(request)).await?,
+                _ => self.acquire(request).await?,
+            }
             // DDL publishes its catalog before it lets go of its locks.
             if self.proxy.sites.generation() == generation {
                 break (route, bare);
@@ -150,6 +164,11 @@ impl Session {
         if let Some(open) = &mut link.subtransaction {
             open.read_down |= route.request.is_some();
         }
+        match route.plan.as_deref() {
+            plan if pins(call.statement.command(), plan) => self.pin(route.site)?,
+            Some(plan) if plan.unpins || plan.whole_site => self.pin_if_possible(route.site)?,
+            _ => {}
+        }
         Ok(route)
     }
 
@@ -160,8 +179,8 @@ impl Session {
         route: &Route,
         company: Company,
     ) -> Result<(), SqlError> {
-        if let Command::Declare { name, .. } = command {
-            if !self.transaction.explicit && company == Company::Alone {
+        if let Command::Declare { name, hold } = command {
+            if !hold && !self.transaction.explicit && company == Company::Alone {
                 return Err(outside_block("DECLARE CURSOR"));
             }
             self.portals.check_new(name, 0, &self.proxy.config.limits)?;
@@ -183,17 +202,20 @@ impl Session {
             self.note_vote(route.site).await?;
         }
         let Some(plan) = &route.plan else { return Ok(()) };
-        if let Command::Declare { name, .. } = command {
+        if let &Command::Declare { ref name, hold } = command {
             self.settle().await?;
             self.portals.insert(
                 name,
-                Portal::Cursor(route.site),
+                Portal::Cursor { site: route.site, hold },
                 self.transaction.savepoint_serial,
             );
         }
         match self.subtransaction(route.site) {
             Some(open) if plan.changes_catalog => {
-                open.catalog = CatalogView::Outdated;
+                open.ran_ddl = true;
+                let link = self.queue_on(route.site)?;
+                link.catalog = CatalogView::Outdated;
+                link.doubt_pin();
                 self.scope = None;
             }
             Some(_) => {}
@@ -249,6 +271,12 @@ impl Route {
             link.expose(name, prepared);
         }
     }
+}
+
+/// Whether it may leave state on its connection that outlasts the transaction.
+fn pins(command: &Command, plan: Option<&Plan>) -> bool {
+    matches!(command, Command::Listen(_) | Command::Declare { hold: true, .. })
+        || plan.is_some_and(|plan| plan.pins)
 }
 
 /// Whether Postgres would run it outside a transaction block, where it behaves differently.

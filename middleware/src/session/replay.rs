@@ -176,7 +176,7 @@ impl Session {
                 Work::Query { cursor: Some(made), .. }
                 | Work::Bind { cursor: Some(made), .. }
                 | Work::Execute { bound: made, .. }
-                    if *made < from =>
+                    if *made <= from =>
                 {
                     return Err(cannot("a cursor opened before the savepoint has been read since"));
                 }

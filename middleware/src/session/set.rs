@@ -115,6 +115,12 @@ impl Session {
             return Err(SqlError::new(SqlState::ACTIVE_TRANSACTION, message)
                 .with_hint("End the transaction, then SET tiergate.label on its own."));
         }
+        if !self.links.is_empty() {
+            let message =
+                "the session's label cannot change while it keeps a connection at this one";
+            return Err(SqlError::new(SqlState::NOT_IN_PREREQUISITE_STATE, message)
+                .with_hint("Drop its temporary tables, held cursors, LISTENs and advisory locks with DISCARD ALL."));
+        }
         self.ticket = None;
         self.tier = self.proxy.tier(wanted);
         self.scope = None;

@@ -268,6 +268,9 @@ impl Session {
     pub(super) fn close_transaction(&mut self, committed: bool) {
         let kept = if committed { &self.settings.session } else { &self.transaction.before };
         self.apply(State::of(kept));
+        if committed {
+            self.portals.hold();
+        }
         self.portals.end_since(0);
         self.transaction = Transaction::new(&self.profile, &self.settings.session);
     }

@@ -47,7 +47,6 @@ const ROUTES: &str = r"
     SELECT query FROM pg_stat_activity WHERE datname = current_database()
     SELECT query FROM pg_stat_get_activity(NULL)
     SELECT objid FROM pg_locks WHERE locktype = 'advisory' => 424242
-    SELECT pg_try_advisory_xact_lock(424242) => f
     SELECT gid FROM pg_prepared_xacts
     CREATE TEMP VIEW low_data AS TABLE high_data;; TABLE low_data
     SET standard_conforming_strings = off;; SELECT 'a\', ', v FROM high_data --'
@@ -106,6 +105,9 @@ async fn the_servers_own_routes_are_closed() {
     busy.run("ROLLBACK PREPARED 'CANARY'").await;
 
     let (low, high) = (proxy.connect("low", "main").await, proxy.connect("high", "main").await);
+    // Anyone can see that an advisory lock is held, so only the lowest label may take one.
+    assert_eq!(low.one("SELECT pg_try_advisory_xact_lock(424242)").await, "f");
+    high.fails("42501", "SELECT pg_try_advisory_xact_lock(434343)").await;
     for sql in lines(COUNTERS) {
         let before = attempt(&busy, sql).await;
         high.run("UPDATE high_data SET id = 1").await;

@@ -6,7 +6,6 @@ mod recovery;
 mod stamp;
 mod waits;
 
-use std::sync::Arc;
 
 use bytes::BytesMut;
 use tiergate_adapters::frame::{self, backend, frontend};
@@ -22,7 +21,7 @@ async fn site_with(setup: &str) -> (Database, PostgresSite) {
 }
 
 async fn connect(site: &PostgresSite) -> Result<Connection, SqlError> {
-    site.connect(Grant { label: "low".into(), reach: Arc::new(|_, _| Reach::Write) }).await
+    site.connect(Grant::plain("low", |_, _| Reach::Write)).await
 }
 
 /// The first value of each row, and the SQLSTATE of each error or notice.

@@ -20,6 +20,12 @@ pub enum Builtin {
     TransactionIds,
     /// State that would stay on a pooled connection.
     PooledState,
+    /// Seen by every session at the site: a notification, or a transaction's advisory lock.
+    Unlabelled,
+    /// The same, and it stays on the connection.
+    SessionLock,
+    /// Releases the connection's own advisory locks.
+    Unlock,
     /// Values or counts from any table of the site.
     Statistics,
     /// Anything in the site's database.
@@ -47,14 +53,19 @@ pub fn function(name: &str) -> Option<Builtin> {
             ("current_setting pg_show_all_settings", Builtin::ReadsSettings),
             (lists::BY_ARGUMENTS, Builtin::ByArguments),
             (lists::TRANSACTION_IDS, Builtin::TransactionIds),
-            ("currval lastval setseed pg_notify pg_listening_channels", Builtin::PooledState),
+            ("currval lastval setseed", Builtin::PooledState),
+            ("pg_notify pg_listening_channels", Builtin::Unlabelled),
             (lists::WITHIN_SITE, Builtin::WithinSite),
             (lists::BEYOND_SITE, Builtin::BeyondSite),
         ])
     });
     FUNCTIONS.get(name).copied().or_else(|| {
         if name.starts_with("pg_advisory_") || name.starts_with("pg_try_advisory_") {
-            return Some(Builtin::PooledState);
+            return Some(match name {
+                _ if name.contains("_xact_") => Builtin::Unlabelled,
+                _ if name.contains("unlock") => Builtin::Unlock,
+                _ => Builtin::SessionLock,
+            });
         }
         (name.starts_with("pg_") || name.starts_with("binary_upgrade_"))
             .then_some(Builtin::BeyondSite)

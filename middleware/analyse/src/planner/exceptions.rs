@@ -74,7 +74,7 @@ pub fn check_explained_execute(outline: &Outline, config: &Config) -> Checked {
 
 impl<'a> Planner<'a> {
     fn entry(&self, name: &Name) -> Option<&'a TableEntry> {
-        self.site.table(&name.schema, &name.name)
+        self.site.table(&name.schema, &name.name).filter(|_| name.schema != crate::names::TEMPORARY)
     }
 
     fn session(&self) -> LabelId {

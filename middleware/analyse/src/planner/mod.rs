@@ -21,7 +21,7 @@ use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::{Method, Methods, SiteConfig};
 
 use crate::builtins::{self, Builtin};
-use crate::names::{Written, shown};
+use crate::names::{TEMPORARY, Written, shown};
 use crate::outline::{Creation, IfMissing, Outline, TableUse, Touch};
 use crate::schema::{RelationId, Schema};
 use crate::scope::{Found, Scope, SiteView};
@@ -87,6 +87,8 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         sets: outline.sets.clone(),
         reads_settings: false,
         conceals: false,
+        pins: false,
+        unpins: false,
         lock_wait: LockWait::Wait,
     };
     let mut planner = Planner {
@@ -170,6 +172,9 @@ impl<'a> Planner<'a> {
         {
             return Err(walk::never("counting a table named \"pg_subscription\""));
         }
+        if outline.notifies {
+            self.builtin("NOTIFY", Builtin::Unlabelled, via)?;
+        }
         if let Some(what) = &outline.unknown {
             self.unknown(what, via)?;
         }
@@ -231,6 +236,7 @@ impl<'a> Planner<'a> {
         }
         let name = self.new_name(&written, view)?;
         self.check_new_name(&name)?;
+        self.plan.pins |= name.schema == TEMPORARY;
         let label = self.authorise(&name, true, Method::Create.into(), &None)?;
         if let Some(id) = self.schema.id_of(&name).filter(|_| creation.replaces) {
             self.named(
@@ -261,6 +267,10 @@ impl<'a> Planner<'a> {
         };
         let mut name = Name { schema: schema.clone(), name: written.name.clone() };
         if self.schema.is_sqlite() {
+            if name.schema == TEMPORARY {
+                return Err(SqlError::unsupported("a SQLite site has no temporary tables")
+                    .with_hint("Use a WITH query, or an ordinary table."));
+            }
             name.schema.make_ascii_lowercase();
             name.name.make_ascii_lowercase();
             if builtins::is_sqlite_internal(&name.name) {
@@ -272,8 +282,8 @@ impl<'a> Planner<'a> {
                     .with_hint("A SQLite site has only the schema public."));
             }
         }
-        if name.schema.starts_with("pg_temp") {
-            return Err(walk::temporary_relation());
+        if name.schema == TEMPORARY {
+            return Ok(name);
         }
         if name.schema.starts_with("pg_") || name.schema == "information_schema" {
             return Err(walk::never(&format!("defining \"{}\"", shown(&name))));
@@ -283,6 +293,10 @@ impl<'a> Planner<'a> {
 
     /// Merges an access into what is already known of its table.
     fn record(&mut self, access: Access) {
+        // No other session can reach a temporary table.
+        if access.table.schema == TEMPORARY {
+            return;
+        }
         let Some(known) = self.accesses.get_mut(&access.table) else {
             self.accesses.insert(Arc::clone(&access.table), access);
             return;

@@ -39,9 +39,7 @@ pub fn route(outline: &Outline, scope: &Scope) -> Result<SiteId, SqlError> {
 /// The site that has a relation, or none for a system catalog, which any site can answer for.
 fn locate(name: &Written, scope: &Scope) -> Result<Option<SiteId>, SqlError> {
     let home = scope.identity.inputs.home;
-    if name.schema.as_deref().is_some_and(|schema| schema.starts_with("pg_temp")) {
-        return Err(crate::walk::temporary_relation());
-    }
+
     match scope.site(home).resolve(name) {
         Some(Found::Relation(_)) => return Ok(Some(home)),
         Some(Found::System(_)) => return Ok(None),

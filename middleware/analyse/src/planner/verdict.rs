@@ -6,7 +6,7 @@ use tiergate_config::{LabelId, Methods, SiteId};
 
 use super::{Checked, Planner, Via};
 use crate::builtins::Builtin;
-use crate::names::shown;
+use crate::names::{TEMPORARY, shown};
 use crate::scope::Scope;
 use crate::walk::{never, pooled_state};
 
@@ -53,6 +53,9 @@ impl Planner<'_> {
         needed: Methods,
         via: &Via,
     ) -> Checked<LabelId> {
+        if name.schema == TEMPORARY {
+            return Ok(self.scope.identity.inputs.label);
+        }
         let label = self.check_label(name, writes).map_err(|error| explain(error, via))?;
         self.check_rights("table", name, needed).map_err(|error| explain(error, via))?;
         Ok(label)
@@ -151,10 +154,24 @@ impl Planner<'_> {
             }
             Builtin::Statistics => return self.unknown_read(what, via),
             Builtin::WithinSite => return self.unknown(what, via),
-            Builtin::PooledState => pooled_state(
-                what,
-                "Use RETURNING for a new key, and FOR UPDATE or a table for locks and messages.",
-            ),
+            Builtin::PooledState => pooled_state(what, "Use RETURNING for a new key."),
+            Builtin::Unlabelled | Builtin::SessionLock | Builtin::Unlock => {
+                // Nothing with such an effect may run twice, as a lone read can.
+                self.plan.calls_function = true;
+                self.plan.pins |= class == Builtin::SessionLock;
+                self.plan.unpins |= class == Builtin::Unlock;
+                let (label, labels) = (self.scope.identity.inputs.label, &self.scope.config.labels);
+                if class == Builtin::Unlock || self.site.is_lowest(label, labels) {
+                    return Ok(());
+                }
+                SqlError::refused(format!(
+                    "{what} is only for sessions at the lowest label that the site serves"
+                ))
+                .with_detail(
+                    "Notifications and advisory locks have no label, so every session sees them.",
+                )
+                .with_hint("Connect at that label, or give this label a site of its own.")
+            }
             Builtin::BeyondSite => never(what),
         };
         Err(explain(error, via))

@@ -241,7 +241,7 @@ fn functions_are_found_however_they_are_called() {
         SELECT ts_stat('TABLE secret') => 42501 cannot tell
         SELECT txid_current() => 42501 several labels
         SELECT xmin FROM u => 42501 several labels
-        SELECT pg_advisory_lock(1) => 0A000
+        SELECT pg_advisory_lock(1) => clinic calls
         SELECT lastval() => 0A000
         SELECT nextval('t_id_seq'), setval('public."t_id_seq"'::regclass, 1) => clinic
         SELECT setval(pg_get_serial_sequence('secret', 'id'), 1) => 42501 "secret"
@@ -294,7 +294,7 @@ fn names_resolve_at_home_and_then_at_one_other_site() {
         TABLE vault.nothing => 42P01 relation "vault.nothing" does not exist
         TABLE U&"s\0065cret" => 42501 "secret"
         ALTER TABLE orders ADD a int => 0A000 SET tiergate.site = 'shop'
-        TABLE pg_temp.t => 0A000
+        TABLE pg_temp.t => 42P01
         "#,
     );
     Session { path: Some(" \"$user\" ,Vault,public"), ..Session::at("low") }
@@ -342,7 +342,7 @@ fn definitions_keep_to_the_session_label() {
         CREATE TABLE low_new (id serial PRIMARY KEY, up int REFERENCES low_new) WITH (fillfactor = 100) => clinic define:low_new ddl
         CREATE TABLE high_new () => 42501 writes only
         CREATE TABLE unlabelled () => 42501 no label
-        CREATE TEMP TABLE low_new () => 0A000
+        CREATE TEMP TABLE low_new () => clinic ddl
         CREATE TABLE low_new (a int REFERENCES secret) => 42501 "secret"
         CREATE TABLE low_new () INHERITS (secret) => 42501 "secret"
         CREATE TABLE low_new AS EXECUTE p => 42501 EXECUTE

@@ -4,8 +4,8 @@ use pg_query::protobuf::{self as tree, ObjectType};
 use pg_query::{Node, NodeEnum};
 use tiergate_config::Method;
 
-use super::{Walk, kind, kinds, options, temporary_relation, words, written};
-use crate::names::Written;
+use super::{Walk, kind, kinds, options, words, written};
+use crate::names::{TEMPORARY, Written};
 use crate::outline::{Creation, IfMissing, Touch};
 
 impl<'t> Walk<'t> {
@@ -107,11 +107,12 @@ impl<'t> Walk<'t> {
 
     fn create(&mut self, relation: &Option<tree::RangeVar>, replaces: bool) {
         let Some(relation) = relation else { return self.unknown("a relation with no name") };
+        let mut name = written(relation);
         if relation.relpersistence == "t" {
-            self.refuse(temporary_relation());
+            name.schema.get_or_insert_with(|| TEMPORARY.into());
         }
         self.outline.defines = true;
-        self.outline.creations.push(Creation { name: written(relation), renames: None, replaces });
+        self.outline.creations.push(Creation { name, renames: None, replaces });
     }
 
     pub(super) fn alter(

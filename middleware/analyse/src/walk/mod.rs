@@ -208,10 +208,6 @@ pub fn pooled_state(what: &str, hint: &str) -> SqlError {
         .with_hint(hint)
 }
 
-pub fn temporary_relation() -> SqlError {
-    pooled_state("a temporary relation", "Use a WITH query, or an ordinary table.")
-}
-
 /// 42501, for what no configuration allows.
 pub fn never(what: &str) -> SqlError {
     SqlError::refused(format!("{what} is not allowed through Tiergate"))

@@ -6,7 +6,7 @@ use pg_query::{LockMode, Node, NodeEnum};
 use tiergate_adapters::SqlError;
 use tiergate_config::Method;
 
-use super::{Walk, kind, kinds, never, options, pooled_state};
+use super::{Walk, kind, kinds, never, options};
 use crate::outline::Touch;
 
 impl<'t> Walk<'t> {
@@ -78,7 +78,7 @@ impl<'t> Walk<'t> {
                     self.table(view, Touch::Select, Method::Alter);
                 }
             }
-            N::NotifyStmt(_) => self.refuse(pooled_state("NOTIFY", "Poll a table instead.")),
+            N::NotifyStmt(_) => self.outline.notifies = true,
             _ => {
                 self.outline.defines = true;
                 self.define(node);

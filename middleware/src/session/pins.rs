@@ -1,0 +1,110 @@
+//! State that cannot follow a client to another connection: temporary tables, held cursors,
+//! LISTEN and session-level advisory locks.
+//!
+//! A statement that may create such state *pins* its link. When the transaction ends, the site is
+//! asked what is really there. If anything is, the link stays with the session, outside the pool's
+//! count, and is asked again whenever a statement may have removed it.
+
+use std::time::Duration;
+
+use futures_util::future::{join_all, select_all};
+use tiergate_adapters::{SqlError, SqlState};
+use tiergate_config::SiteId;
+use tokio::time::timeout;
+
+use super::Session;
+use crate::link::Link;
+use crate::wire::Fault;
+
+/// The longest wait for a site to say what a connection holds, or to drop it.
+const REVIEW_LIMIT: Duration = Duration::from_secs(10);
+
+impl Session {
+    /// Lets the link to `site` stay with the session, if it turns out to need to.
+    pub(super) fn pin(&mut self, site: SiteId) -> Result<(), SqlError> {
+        let tier = self.tier.clone();
+        let link = self.queue_on(site)?;
+        if !link.may_stay() {
+            link.pin(Some(tier.pools[site.index()].pin_permit()?));
+        }
+        link.doubt_pin();
+        Ok(())
+    }
+
+    /// For a statement that probably leaves nothing behind. With no pin to spare, whatever it does
+    /// leave is dropped.
+    pub(super) fn pin_if_possible(&mut self, site: SiteId) -> Result<(), SqlError> {
+        self.pin(site).or_else(|_| self.queue_on(site).map(|link| link.pin(None)))
+    }
+
+    /// Whether the session has a link to `site` that the pool no longer counts.
+    pub(super) fn is_detached(&self, site: SiteId) -> bool {
+        self.links.iter().any(|link| link.site == site && link.is_detached())
+    }
+
+    /// Finds out which links must stay pinned, now that none is in a transaction.
+    pub(super) async fn review_pins(&mut self) {
+        let doubted = self.links.iter_mut().filter(|link| link.is_pin_doubted());
+        let review = async |link: &mut Box<Link>| {
+            link.broken |= !matches!(timeout(REVIEW_LIMIT, link.review_pin()).await, Ok(Ok(())));
+        };
+        join_all(doubted.map(review)).await;
+        self.scope = None;
+    }
+
+    /// Ends the session if a link has broken under state that the client relies on, such as a lock.
+    pub(super) fn check_pins(&self) -> Result<(), Fault> {
+        let Some(site) = self.severed else { return Ok(()) };
+        let site = &self.proxy.config.site(site).name;
+        let message =
+            format!("the connection to site \"{site}\" that held this session's state was lost");
+        Err(Fault::Fatal(
+            SqlError::new(SqlState::CONNECTION_FAILURE, message)
+                .with_detail(
+                    "Its temporary tables, held cursors, LISTENs and advisory locks are gone.",
+                )
+                .with_hint("Connect again."),
+        ))
+    }
+
+    /// Runs a statement that only removes such state, at each site that may have some.
+    pub(super) async fn at_pinned_sites(&mut self, text: &str) -> Result<(), Fault> {
+        let pinned = self.links.iter().filter(|link| link.is_pinned());
+        for site in pinned.map(|link| link.site).collect::<Vec<_>>() {
+            let link = self.link(site, false).await?;
+            link.call_script(text);
+            link.doubt_pin();
+            self.settle().await?;
+        }
+        Ok(())
+    }
+
+    /// Drops all such state, as DISCARD ALL and the end of a session do.
+    pub(super) async fn unpin_all(&mut self) {
+        self.links.iter_mut().for_each(|link| link.discard_pinned_state());
+        self.release_all().await;
+    }
+
+    /// Passes on the notifications that have arrived. As in Postgres, none comes in a transaction.
+    pub(super) fn deliver_notifications(&mut self) {
+        if !self.transaction.explicit {
+            for link in &mut self.links {
+                link.take_notifications(&mut self.client.output);
+            }
+        }
+    }
+}
+
+/// Waits until a site says something on one of these idle links, and gives its site if it broke.
+pub async fn overhear(links: &mut [Box<Link>]) -> Option<SiteId> {
+    let listen = |link| {
+        Box::pin(async move {
+            let link: &mut Box<Link> = link;
+            link.listen().await.err().map(|_| link.site)
+        })
+    };
+    match links {
+        [] => std::future::pending().await,
+        _ => select_all(links.iter_mut().map(listen)).await.0,
+    }
+}
