@@ -2,14 +2,21 @@
 
 CARGO ?= cargo
 NEED := CARGO='$(CARGO)' .ci/need
+CLIENTS := tests/clients
+export JDBC_JAR ?= /usr/share/java/postgresql.jar
 
-.PHONY: demo test kills bench lint
+.PHONY: demo clients test kills bench lint
 
 demo:
 	@$(NEED) cargo compiler libclang
 	$(CARGO) run --locked --package tiergate -- demo
 
-test:
+# The drivers and frameworks that the tests run.
+clients:
+	@$(NEED) python node java jdbc
+	$(CLIENTS)/install.sh
+
+test: clients
 	@$(NEED) cargo compiler libclang postgres
 	$(CARGO) test --locked --workspace --no-fail-fast
 
@@ -25,8 +32,12 @@ bench:
 	@$(NEED) cargo compiler libclang postgres
 	$(CARGO) bench --locked --package tiergate --bench bench -- $(ONLY)
 
-lint:
+lint: clients
 	@$(NEED) cargo compiler libclang rustfmt clippy shellcheck
 	$(CARGO) fmt --all -- --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
-	find . \( -name target -o -name .git \) -prune -o -name '*.sh' -exec shellcheck .ci/run .ci/need {} +
+	find . \( -name target -o -name .git -o -name .installed -o -name node_modules \) -prune \
+		-o -name '*.sh' -exec shellcheck .ci/run .ci/need {} +
+	cd $(CLIENTS) && .installed/python/bin/ruff check && .installed/python/bin/ruff format --check
+	cd $(CLIENTS) && node_modules/.bin/eslint --max-warnings 0
+	cd $(CLIENTS) && javac -Xlint:all,-path -Werror -cp '$(JDBC_JAR)' -d .installed/java *.java
