@@ -22,7 +22,9 @@ mod scheduler;
 mod settings;
 mod sites;
 mod source;
+mod tls;
 mod units;
+mod url;
 mod users;
 mod verifier;
 
@@ -41,6 +43,8 @@ pub use row_labels::SPACE_PATTERN;
 pub use scheduler::{Scheduler, SchedulerSource};
 pub use settings::{Isolation, Limits, Server, Transactions};
 pub use sites::{FunctionEntry, SiteConfig, TableEntry};
+pub use tls::{ServerTls, read_certificates, read_identity};
+pub use url::{PostgresUrl, Roots, SslMode};
 pub use users::User;
 pub use verifier::Verifier;
 

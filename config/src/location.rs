@@ -1,13 +1,13 @@
 //! Where a site is, and whether two sites are the same place. No host is looked up or contacted.
 
-use std::error::Error;
 use std::fmt;
 use std::net::IpAddr;
 use std::path::{Component, Path, PathBuf};
 
 use tokio_postgres::config::Host;
 
-use crate::settings;
+use crate::url::anchor;
+use crate::{PostgresUrl, settings};
 
 /// Neither `Debug` nor `Display` shows a password.
 #[derive(Clone, PartialEq, Eq)]
@@ -38,10 +38,7 @@ impl Location {
                 "expected postgres://user:password@host:port/database or sqlite:PATH".into()
             );
         }
-        let parsed = url.parse::<tokio_postgres::Config>().map_err(|error| {
-            let cause = error.source().map_or_else(|| error.to_string(), ToString::to_string);
-            format!("not a Postgres URL: {cause}; percent-encode any @ / ? or % in the password")
-        })?;
+        let parsed = PostgresUrl::parse(url)?.config;
         if parsed.get_hosts().is_empty() && parsed.get_hostaddrs().is_empty() {
             return Err("the URL names no host; write postgres://user@host:port/database".into());
         }
@@ -53,7 +50,7 @@ impl Location {
         {
             return Err("the URL holds a second @; write %40 for one in the password".into());
         }
-        Ok(Self::Postgres { url: url.to_owned() })
+        Ok(Self::Postgres { url: anchor(url, folder)? })
     }
 
     pub fn is_sqlite(&self) -> bool {
@@ -81,13 +78,15 @@ impl Location {
 
 /// The host, port and database of each server that a URL lists.
 fn databases(url: &str) -> Vec<(String, u16, String)> {
-    let Ok(parsed) = url.parse::<tokio_postgres::Config>() else { return Vec::new() };
+    let Ok(PostgresUrl { config: parsed, .. }) = PostgresUrl::parse(url) else { return Vec::new() };
     let hosts: Vec<String> = match parsed.get_hostaddrs() {
         [] => parsed.get_hosts().iter().map(host_name).collect(),
         addresses => addresses.iter().map(IpAddr::to_string).collect(),
     };
     let name = parsed.get_dbname().or(parsed.get_user()).unwrap_or_default();
     let ports = parsed.get_ports();
+    // With one host, a `port` option follows the one implied by the host part, and wins.
+    let ports = if hosts.len() == 1 { &ports[ports.len().saturating_sub(1)..] } else { ports };
     let port = |index: usize| ports.get(index).or(ports.first()).copied().unwrap_or(5432);
     hosts.into_iter().enumerate().map(|(index, host)| (host, port(index), name.into())).collect()
 }

@@ -7,14 +7,17 @@ use std::time::Duration;
 use crate::problem::unknown;
 use crate::reader::{Item, Section};
 use crate::units;
-use crate::{HandlerConfig, Protocol};
+use crate::{HandlerConfig, Protocol, ServerTls};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug)]
 pub struct Server {
     /// `host:port`. Port 0 takes any free port.
     pub listen: String,
     /// Absolute. It may not exist yet.
     pub state_dir: PathBuf,
+    /// The folder for a Unix socket. Absolute.
+    pub socket_dir: Option<PathBuf>,
+    pub tls: Option<ServerTls>,
 }
 
 impl Server {
@@ -24,6 +27,10 @@ impl Server {
             state_dir: section.get_or("state_dir", folder.join("state"), |item| {
                 item.parse(|text| path(text, folder))
             }),
+            socket_dir: section
+                .take("socket_dir")
+                .and_then(|item| item.parse(|text| path(text, folder))),
+            tls: section.take("tls").and_then(|item| ServerTls::read(item.section(), folder)),
         };
         section.finish();
         server

@@ -1,17 +1,18 @@
 //! Accepts clients, and gives each a task.
 
+use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
 use tiergate_config::Config;
-use tokio::net::TcpListener;
+use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
 use crate::proxy::Proxy;
-use crate::wire::Client;
+use crate::wire::{Client, Tls, socket};
 use crate::{monitor, session};
 
 /// Connections let in beyond `limits.clients`, so that a full proxy can still say that it is
@@ -23,9 +24,31 @@ const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
 
 /// A proxy that is listening.
 pub struct Server {
-    listener: TcpListener,
+    listeners: Listeners,
     address: SocketAddr,
     proxy: Arc<Proxy>,
+}
+
+struct Listeners {
+    tcp: TcpListener,
+    tls: Option<Arc<Tls>>,
+    unix: Option<UnixListener>,
+}
+
+impl Listeners {
+    /// Safe to drop while it waits.
+    async fn accept(&self) -> io::Result<Client> {
+        let local = async {
+            match &self.unix {
+                Some(listener) => listener.accept().await,
+                None => std::future::pending().await,
+            }
+        };
+        tokio::select! {
+            accepted = self.tcp.accept() => Ok(Client::from_tcp(accepted?.0, self.tls.clone())),
+            accepted = local => Ok(Client::from_unix(accepted?.0)),
+        }
+    }
 }
 
 impl Server {
@@ -37,8 +60,14 @@ impl Server {
             .await
             .with_context(|| format!("server.listen: cannot listen on {listen}"))?;
         let address = listener.local_addr()?;
+        let tls =
+            proxy.config.server.tls.as_ref().map(Tls::new).transpose().context("server.tls")?;
+        let unix = match &proxy.config.server.socket_dir {
+            Some(folder) => Some(socket::listen(folder, address.port()).await?),
+            None => None,
+        };
         proxy.sites.start().await?;
-        Ok(Self { listener, address, proxy })
+        Ok(Self { listeners: Listeners { tcp: listener, tls, unix }, address, proxy })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -47,7 +76,7 @@ impl Server {
 
     /// Serves until this future is dropped, which ends every session.
     pub async fn run(self) {
-        let Self { listener, proxy, .. } = self;
+        let Self { listeners, proxy, .. } = self;
         let mut tasks = JoinSet::new();
         for site in proxy.config.site_ids() {
             tasks.spawn(monitor::watch(proxy.clone(), site));
@@ -62,12 +91,12 @@ impl Server {
         loop {
             tokio::select! {
                 Some(_) = tasks.join_next() => {}
-                accepted = listener.accept() => match accepted {
-                    Ok((socket, _)) => {
+                accepted = listeners.accept() => match accepted {
+                    Ok(client) => {
                         let Ok(permit) = sockets.clone().try_acquire_owned() else { continue };
                         let proxy = proxy.clone();
                         tasks.spawn(async move {
-                            session::serve(Client::from_tcp(socket), proxy).await;
+                            session::serve(client, proxy).await;
                             drop(permit);
                         });
                     }

@@ -1,6 +1,7 @@
 //! Throwaway Postgres servers.
 
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
@@ -119,21 +120,33 @@ struct Server {
 impl Cluster {
     /// The cluster that all tests share, each in its own databases. It cannot be stopped.
     pub fn shared() -> &'static Self {
-        static SHARED: LazyLock<Cluster> = LazyLock::new(|| Cluster::create(&[], true));
+        static SHARED: LazyLock<Cluster> = LazyLock::new(|| Cluster::create(&[], &[], true));
         &SHARED
     }
 
     /// A cluster for one test to stop and start. `settings`, such as `"fsync=on"` or
     /// `"max_prepared_transactions=0"`, override the defaults.
     pub fn private(settings: &[&str]) -> Self {
-        Self::create(settings, false)
+        Self::create(settings, &[], false)
     }
 
-    fn create(settings: &[&str], shared: bool) -> Self {
+    /// A private cluster with these files, each a name and its text, in its data folder.
+    pub fn with_files(settings: &[&str], files: &[(&str, &str)]) -> Self {
+        Self::create(settings, files, false)
+    }
+
+    fn create(settings: &[&str], files: &[(&str, &str)], shared: bool) -> Self {
         let folder = server_folder();
         let mut copy = as_server(Command::new("cp"), folder.path());
         copy.arg("-Rp").arg(TEMPLATE.path().join("data")).arg("data");
         Process::start(&mut copy, "").wait().success();
+        for (name, text) in files {
+            let file = folder.path().join("data").join(name);
+            fs::write(&file, text).unwrap();
+            // Postgres refuses a key that others can read.
+            fs::set_permissions(&file, fs::Permissions::from_mode(0o600)).unwrap();
+            std::os::unix::fs::chown(&file, ACCOUNT.map(|(user, _)| user), None).unwrap();
+        }
         let settings = DEFAULT_SETTINGS.iter().chain(settings).map(|it| it.to_string()).collect();
         let mut server = Server { process: Mutex::new(None), folder, port: 0, settings, shared };
         let mut log = String::new();

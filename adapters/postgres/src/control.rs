@@ -9,13 +9,14 @@ use tiergate_adapters::{SqlError, Verdict};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::task::JoinHandle;
 use tokio::time::sleep;
-use tokio_postgres::config::SslMode;
+use tokio_postgres::config::{SslMode, SslNegotiation};
 use tokio_postgres::error::SqlState as Code;
-use tokio_postgres::{Client, NoTls, SimpleQueryMessage, Statement};
+use tokio_postgres::{Client, SimpleQueryMessage, Statement};
 
 use crate::CATALOG_QUERY;
-use crate::endpoint::{Endpoint, Failure, PINNED};
+use crate::endpoint::{Endpoint, Failure, PINNED, check_encoding};
 use crate::lease::{EXIT_TIMEOUT, RETRY, Token, end_marked};
+use crate::tls::Negotiated;
 
 const STAMP_TIMEOUT: Duration = Duration::from_secs(5);
 const WAITS_TIMEOUT: Duration = Duration::from_secs(5);
@@ -221,14 +222,33 @@ impl Control {
 
 impl Probe {
     pub async fn open(endpoint: &Endpoint, query: &str) -> Result<Self, Failure> {
+        Self::open_with(endpoint, query, &PINNED).await
+    }
+
+    /// Leaves the default isolation as the site has it, so that it can be read.
+    pub async fn open_to_inspect(endpoint: &Endpoint) -> Result<Self, Failure> {
+        let mut pinned = PINNED.to_vec();
+        pinned.retain(|(name, _)| *name != "default_transaction_isolation");
+        Self::open_with(endpoint, "", &pinned).await
+    }
+
+    async fn open_with(
+        endpoint: &Endpoint,
+        query: &str,
+        pinned: &[(&str, &str)],
+    ) -> Result<Self, Failure> {
         let mut config = endpoint.config.clone();
         let mut options = config.get_options().unwrap_or_default().to_owned();
-        for (name, value) in PINNED {
+        for (name, value) in pinned {
             options += &format!(" -c {name}={}", value.replace(' ', "\\ "));
         }
-        config.options(options).application_name("tiergate").ssl_mode(SslMode::Disable);
-        let (stream, _) = endpoint.open().await?;
-        let (client, connection) = config.connect_raw(stream, NoTls).await?;
+        config.options(options).application_name("tiergate");
+        // These make the driver send nothing about TLS, which the endpoint has already settled.
+        config.ssl_mode(SslMode::Require).ssl_negotiation(SslNegotiation::Direct);
+        let config = &config;
+        let log_in = |channel| async move { Ok(config.connect_raw(channel, Negotiated).await?) };
+        let ((client, connection), _) = endpoint.connect(log_in).await?;
+        connection.parameter("server_encoding").map_or(Ok(()), check_encoding)?;
         let driver = Driver(tokio::spawn(async { drop(connection.await) }));
         client.batch_execute(SETUP).await?;
         let query = client.prepare(query).await?;

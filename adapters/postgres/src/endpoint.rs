@@ -6,14 +6,21 @@ use std::error::Error;
 use std::io;
 use std::net::SocketAddr;
 use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::BytesMut;
+use postgres_protocol::message::frontend;
 use socket2::{SockRef, TcpKeepalive};
 use tiergate_adapters::{SqlError, SqlState, Stream};
+use tiergate_config::{PostgresUrl, SslMode};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpStream, UnixStream, lookup_host};
 use tokio::time::timeout;
 use tokio_postgres::Config;
-use tokio_postgres::config::{ChannelBinding, Host, SslMode, TargetSessionAttrs};
+use tokio_postgres::config::{Host, TargetSessionAttrs};
+
+use crate::tls::{Channel, Tls};
 
 /// The settings that the proxy relies on, whatever the URL and the database say.
 pub const PINNED: [(&str, &str); 4] = [
@@ -23,6 +30,7 @@ pub const PINNED: [(&str, &str); 4] = [
     ("application_name", "tiergate"),
 ];
 
+const NO_TLS: &str = "it does not offer TLS";
 const DEFAULT_PORT: u16 = 5432;
 const DEFAULT_CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 /// A peer that has vanished is noticed after about a minute.
@@ -37,10 +45,20 @@ pub struct Endpoint {
     pub config: Config,
     host: Host,
     port: u16,
+    mode: SslMode,
+    /// Absent under `sslmode=disable`, and for a Unix socket.
+    tls: Option<Arc<Tls>>,
+}
+
+/// How a connection was made, so that its cancel requests can go the same way.
+pub struct Route {
+    address: Address,
+    tls: Option<Arc<Tls>>,
 }
 
 /// The very server that a connection reached, since a host name can stand for several.
-pub enum Address {
+#[derive(Clone)]
+enum Address {
     Tcp(SocketAddr),
     Unix(PathBuf),
 }
@@ -54,25 +72,9 @@ impl Endpoint {
                  any of @ : / ? % in the password.",
             )
         };
-        let no_tls = || {
-            SqlError::unsupported(format!(
-                "the URL of site \"{site}\" requires TLS, which Tiergate does not speak to sites"
-            ))
-            .with_hint("Use a Unix socket or an encrypted tunnel, with sslmode=disable.")
-        };
-        let config: Config = url.parse().map_err(|_| {
-            let tls = ["sslmode=require", "sslmode=verify", "sslrootcert=", "sslcert="];
-            if tls.iter().any(|option| url.contains(option)) {
-                no_tls()
-            } else {
-                invalid("is malformed, or has an unknown option")
-            }
-        })?;
-        if !matches!(config.get_ssl_mode(), SslMode::Disable | SslMode::Prefer)
-            || config.get_channel_binding() == ChannelBinding::Require
-        {
-            return Err(no_tls());
-        }
+        let url =
+            PostgresUrl::parse(url).map_err(|_| invalid("is malformed, or has a bad option"))?;
+        let config = url.config.clone();
         if config.get_target_session_attrs() != TargetSessionAttrs::Any {
             return Err(invalid("sets target_session_attrs, but a site is one server"));
         }
@@ -87,7 +89,19 @@ impl Endpoint {
         let port = config.get_ports().last().copied().unwrap_or(DEFAULT_PORT);
         let user = config.get_user().filter(|user| !user.is_empty());
         let user = user.ok_or_else(|| invalid("names no user"))?.to_owned();
-        Ok(Self { site: site.to_owned(), user, config, host, port })
+        let tls = match (&host, config.get_hosts()) {
+            _ if url.mode == SslMode::Disable => None,
+            (Host::Unix(_), _) => None,
+            // With `hostaddr`, the certificate still names `host`.
+            (_, [Host::Tcp(name)]) | (Host::Tcp(name), _) => Some(Tls::new(&url, name)),
+        };
+        let tls = tls.transpose().map_err(|cause| {
+            let message = format!("TLS to site \"{site}\" cannot be set up: {cause}");
+            SqlError::new(SqlState::INVALID_PARAMETER_VALUE, message)
+                .with_hint("Check sslrootcert, sslcert and sslkey in its URL.")
+        })?;
+        let (mode, tls) = (url.mode, tls.map(Arc::new));
+        Ok(Self { site: site.to_owned(), user, config, host, port, mode, tls })
     }
 
     /// How long connecting and logging in may take, together.
@@ -95,8 +109,41 @@ impl Endpoint {
         self.config.get_connect_timeout().copied().unwrap_or(DEFAULT_CONNECT_TIMEOUT)
     }
 
-    /// Opens a socket that is ready for a startup message. The caller bounds the wait.
-    pub async fn open(&self) -> io::Result<(Box<dyn Stream>, Address)> {
+    /// Opens a channel and has `log_in` use it. If that fails under `allow` or `prefer`, it tries
+    /// once more with the other choice of TLS, as libpq does. The caller bounds the wait.
+    pub async fn connect<T, F: Future<Output = Result<T, Failure>>>(
+        &self,
+        log_in: impl Fn(Channel) -> F,
+    ) -> Result<(T, Route), Failure> {
+        let (mut socket, address) = self.open().await?;
+        let (mut first, mut second) = match (&self.tls, self.mode) {
+            (None, _) => (None, None),
+            (tls, SslMode::Allow) => (None, Some(tls.clone())),
+            (tls, SslMode::Prefer) => (tls.clone(), Some(None)),
+            (tls, _) => (tls.clone(), None),
+        };
+        if let Some(tls) = &first
+            && !agrees(&mut socket, tls).await?
+        {
+            first = second.take().ok_or(NO_TLS)?;
+        }
+        let route = Route { address: address.clone(), tls: first };
+        let failure = match async { log_in(route.secure(socket).await?).await }.await {
+            Ok(value) => return Ok((value, route)),
+            Err(failure) => failure,
+        };
+        let Some(tls) = second else { return Err(failure) };
+        let route = Route { address, tls };
+        match async { log_in(route.open().await?).await }.await {
+            Ok(value) => Ok((value, route)),
+            Err(again) => {
+                let way = if route.tls.is_some() { "with" } else { "without" };
+                Err(format!("{}; then, {way} TLS: {}", words(&failure), words(&again)).into())
+            }
+        }
+    }
+
+    async fn open(&self) -> io::Result<(Box<dyn Stream>, Address)> {
         let addresses: Vec<Address> = match &self.host {
             Host::Tcp(name) => {
                 lookup_host((name.as_str(), self.port)).await?.map(Address::Tcp).collect()
@@ -126,8 +173,7 @@ impl Endpoint {
     ) -> Result<T, SqlError> {
         let cause = match timeout(limit, work).await {
             Ok(Ok(value)) => return Ok(value),
-            // A driver's error says only "db error"; its source has the server's words.
-            Ok(Err(cause)) => cause.source().map_or_else(|| cause.to_string(), |it| it.to_string()),
+            Ok(Err(cause)) => words(&cause),
             Err(_) => format!("no answer within {} s", limit.as_secs()),
         };
         Err(SqlError::unreachable(&self.site, cause))
@@ -137,8 +183,59 @@ impl Endpoint {
 /// Why a site could not be used.
 pub type Failure = Box<dyn Error + Send + Sync>;
 
+/// A driver's error says only "db error"; its source has the server's words.
+fn words(failure: &Failure) -> String {
+    failure.source().map_or_else(|| failure.to_string(), ToString::to_string)
+}
+
+/// In any other encoding the server would shorten and fold names otherwise than the proxy does,
+/// and so could run a statement on another table than the one that was checked.
+pub fn check_encoding(name: &str) -> Result<(), Failure> {
+    match name {
+        "UTF8" | "SQL_ASCII" => Ok(()),
+        _ => {
+            Err(format!("its encoding {name} is not supported; restore it into a UTF8 database")
+                .into())
+        }
+    }
+}
+
+/// Asks for TLS. It reads one byte and no more, so anything sent after it fails the handshake.
+async fn agrees(socket: &mut Box<dyn Stream>, tls: &Tls) -> io::Result<bool> {
+    if tls.direct {
+        return Ok(true);
+    }
+    let mut request = BytesMut::new();
+    frontend::ssl_request(&mut request);
+    socket.write_all(&request).await?;
+    match socket.read_u8().await? {
+        b'S' => Ok(true),
+        b'N' => Ok(false),
+        _ => Err(io::Error::other("it does not answer as Postgres does")),
+    }
+}
+
+impl Route {
+    pub async fn open(&self) -> io::Result<Channel> {
+        let mut socket = self.address.open().await?;
+        if let Some(tls) = &self.tls
+            && !agrees(&mut socket, tls).await?
+        {
+            return Err(io::Error::other(NO_TLS));
+        }
+        self.secure(socket).await
+    }
+
+    async fn secure(&self, socket: Box<dyn Stream>) -> io::Result<Channel> {
+        match &self.tls {
+            Some(tls) => tls.handshake(socket).await,
+            None => Ok(Channel { stream: socket, binding: None }),
+        }
+    }
+}
+
 impl Address {
-    pub async fn open(&self) -> io::Result<Box<dyn Stream>> {
+    async fn open(&self) -> io::Result<Box<dyn Stream>> {
         match self {
             Self::Tcp(address) => {
                 let socket = TcpStream::connect(address).await?;

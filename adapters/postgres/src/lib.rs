@@ -3,13 +3,14 @@
 //! A data connection is a bare socket, logged in and then handed over, so that the proxy relays
 //! the server's own bytes. One control connection reads the catalog, a second watches the waits for
 //! locks and settles prepared transactions, and a third holds the lease.
-//! TLS is left out: it belongs in `Endpoint::open`, through which every connection passes.
 
 mod control;
 mod endpoint;
 mod lease;
 mod login;
 mod roles;
+mod tls;
+mod trust;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -82,6 +83,12 @@ impl PostgresSite {
 
     pub async fn administer(&self) -> Result<Administrator, SqlError> {
         let open = Probe::open(&self.endpoint, "");
+        self.endpoint.bounded(self.endpoint.connect_timeout(), open).await.map(Administrator)
+    }
+
+    /// As [`Self::administer`], but with the site's own default isolation.
+    pub async fn inspect(&self) -> Result<Administrator, SqlError> {
+        let open = Probe::open_to_inspect(&self.endpoint);
         self.endpoint.bounded(self.endpoint.connect_timeout(), open).await.map(Administrator)
     }
 

@@ -7,16 +7,20 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::BytesMut;
 use postgres_protocol::authentication::md5_hash;
-use postgres_protocol::authentication::sasl::{ChannelBinding, SCRAM_SHA_256, ScramSha256};
+use postgres_protocol::authentication::sasl::{
+    ChannelBinding, SCRAM_SHA_256, SCRAM_SHA_256_PLUS, ScramSha256,
+};
 use postgres_protocol::message::frontend;
 use tiergate_adapters::frame::{self, Reader, backend};
 use tiergate_adapters::{Backend, Connection, SqlError, Stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio_postgres::config::ChannelBinding as Binding;
 
 use crate::control::Control;
-use crate::endpoint::{Address, Endpoint, Failure, PINNED};
+use crate::endpoint::{Endpoint, Failure, PINNED, Route};
 use crate::lease::Token;
 use crate::roles::{Defaults, LabelRole};
+use crate::tls::Channel;
 
 const LARGEST_MESSAGE: usize = 64 * 1024;
 const CANCEL_TIMEOUT: Duration = Duration::from_secs(5);
@@ -37,14 +41,17 @@ pub async fn connect(
     role: Option<(&LabelRole, &Defaults)>,
 ) -> Result<Connection, SqlError> {
     let work = async {
-        let (stream, address) = endpoint.open().await?;
-        let mut login = Login { endpoint, role, stream, out: BytesMut::new() };
-        login.start().await?;
-        login.authenticate().await?;
+        let log_in = |Channel { stream, binding }| async move {
+            let mut login = Login { endpoint, role, stream, out: BytesMut::new() };
+            login.start().await?;
+            login.authenticate(binding).await?;
+            Ok(login)
+        };
+        let (mut login, route) = endpoint.connect(log_in).await?;
         let (process, secret) = login.wait_until_ready().await?;
         let token = Token::random();
         login.mark(token, holder).await?;
-        let backend = Arc::new(Process { address, process, secret, token, control });
+        let backend = Arc::new(Process { route, process, secret, token, control });
         Ok(Connection { stream: login.stream, backend })
     };
     endpoint.bounded(endpoint.connect_timeout(), work).await
@@ -74,9 +81,22 @@ impl<'a> Login<'a> {
         self.send().await
     }
 
-    async fn authenticate(&mut self) -> Result<(), Failure> {
+    async fn authenticate(&mut self, binding: Option<Vec<u8>>) -> Result<(), Failure> {
         let (request, data) = self.receive_request().await?;
+        let offers = |mechanism: &str| {
+            request == SASL
+                && data.split(|&byte| byte == 0).any(|name| name == mechanism.as_bytes())
+        };
+        let wanted = self.endpoint.config.get_channel_binding();
+        let binding = binding.filter(|_| wanted != Binding::Disable);
         match request {
+            SASL if let Some(hash) = &binding
+                && offers(SCRAM_SHA_256_PLUS) =>
+            {
+                let binding = ChannelBinding::tls_server_end_point(hash.clone());
+                self.scram(SCRAM_SHA_256_PLUS, binding).await?;
+            }
+            _ if wanted == Binding::Require => return Err("it did not use channel binding".into()),
             AUTHENTICATED => return Ok(()),
             CLEARTEXT_PASSWORD => {
                 frontend::password_message(self.password()?, &mut self.out)?;
@@ -88,17 +108,21 @@ impl<'a> Login<'a> {
                 frontend::password_message(hash.as_bytes(), &mut self.out)?;
                 self.send().await?;
             }
-            SASL if data.split(|&byte| byte == 0).any(|name| name == SCRAM_SHA_256.as_bytes()) => {
-                self.scram().await?;
+            // Saying that binding was possible lets the server notice that its offer was removed.
+            SASL if offers(SCRAM_SHA_256) && binding.is_some() => {
+                self.scram(SCRAM_SHA_256, ChannelBinding::unrequested()).await?;
+            }
+            SASL if offers(SCRAM_SHA_256) => {
+                self.scram(SCRAM_SHA_256, ChannelBinding::unsupported()).await?;
             }
             _ => return Err("it asks for a login method other than a password".into()),
         }
         self.expect(AUTHENTICATED).await.map(drop)
     }
 
-    async fn scram(&mut self) -> Result<(), Failure> {
-        let mut scram = ScramSha256::new(self.password()?, ChannelBinding::unsupported());
-        frontend::sasl_initial_response(SCRAM_SHA_256, scram.message(), &mut self.out)?;
+    async fn scram(&mut self, mechanism: &str, binding: ChannelBinding) -> Result<(), Failure> {
+        let mut scram = ScramSha256::new(self.password()?, binding);
+        frontend::sasl_initial_response(mechanism, scram.message(), &mut self.out)?;
         self.send().await?;
         let challenge = self.expect(SASL_CONTINUE).await?;
         // Stretching the password takes milliseconds, which other sessions should not wait for.
@@ -157,7 +181,8 @@ impl<'a> Login<'a> {
     }
 
     async fn send(&mut self) -> io::Result<()> {
-        self.stream.write_all_buf(&mut self.out).await
+        self.stream.write_all_buf(&mut self.out).await?;
+        self.stream.flush().await
     }
 
     async fn expect(&mut self, wanted: i32) -> Result<Vec<u8>, Failure> {
@@ -196,7 +221,7 @@ fn not_postgres() -> Failure {
 
 /// A server process.
 struct Process {
-    address: Address,
+    route: Route,
     process: i32,
     secret: i32,
     token: Token,
@@ -213,12 +238,16 @@ impl Backend for Process {
         let work = async {
             let mut request = BytesMut::new();
             frontend::cancel_request(self.process, self.secret, &mut request);
-            let mut stream = self.address.open().await?;
+            let mut stream = self.route.open().await?.stream;
             stream.write_all(&request).await?;
+            stream.flush().await?;
             // The server closes this socket only after it has signalled the backend.
-            match stream.read(&mut [0]).await? {
-                0 => Ok(()),
-                _ => Err(io::Error::other("the site refused the cancel request")),
+            match stream.read(&mut [0]).await {
+                Ok(0) => Ok(()),
+                Ok(_) => Err(io::Error::other("the site refused the cancel request")),
+                // It closed without ending TLS first.
+                Err(cause) if cause.kind() == io::ErrorKind::UnexpectedEof => Ok(()),
+                Err(cause) => Err(cause),
             }
         };
         tokio::time::timeout(CANCEL_TIMEOUT, work).await?

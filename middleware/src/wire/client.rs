@@ -1,15 +1,20 @@
 //! A client's socket and its two buffers.
 
+use std::io::Cursor;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::task::{Context, Waker};
 use std::time::Duration;
 
-use bytes::{Buf, BytesMut};
+use bytes::{Buf, BufMut, BytesMut};
 use tiergate_adapters::frame::frontend::Message;
 use tiergate_adapters::frame::{self, HEADER};
 use tiergate_adapters::{SqlError, SqlState, Stream};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
+use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::{TcpStream, UnixStream};
 
 use super::Fault;
+use super::tls::{self, Encryption, Tls};
 
 /// The most that is read ahead of the message being served.
 const READ_AHEAD: usize = 1 << 20;
@@ -23,8 +28,12 @@ const BULK_READ: usize = 64 << 10;
 /// Unanswered probes after this much silence reveal a client whose machine has vanished.
 const KEEPALIVE: Duration = Duration::from_secs(60);
 
+/// The first byte of a TLS handshake. No start-up packet is long enough to begin with it.
+const HANDSHAKE: u8 = 0x16;
+
 pub struct Client {
     stream: Box<dyn Stream>,
+    pub(super) encryption: Encryption,
     input: BytesMut,
     pub output: BytesMut,
     /// Rises whenever output is sent, so that a place in it is known to be valid.
@@ -54,14 +63,33 @@ impl Incoming {
     }
 }
 
+impl Drop for Client {
+    /// Ends TLS in good order, without waiting. libpq otherwise reports a cancel request as failed.
+    fn drop(&mut self) {
+        if matches!(self.encryption, Encryption::Active(_)) {
+            let _ =
+                Pin::new(&mut self.stream).poll_shutdown(&mut Context::from_waker(Waker::noop()));
+        }
+    }
+}
+
 impl Client {
-    pub fn from_tcp(socket: TcpStream) -> Self {
+    pub fn from_tcp(socket: TcpStream, tls: Option<Arc<Tls>>) -> Self {
         // These fail only on a socket that is already dead, which the first read finds.
         let _ = socket.set_nodelay(true);
         let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE);
         let _ = socket2::SockRef::from(&socket).set_tcp_keepalive(&keepalive);
+        Self::new(Box::new(socket), tls.map_or(Encryption::Unavailable, Encryption::Offered))
+    }
+
+    pub fn from_unix(socket: UnixStream) -> Self {
+        Self::new(Box::new(socket), Encryption::Unavailable)
+    }
+
+    fn new(stream: Box<dyn Stream>, encryption: Encryption) -> Self {
         Self {
-            stream: Box::new(socket),
+            stream,
+            encryption,
             input: BytesMut::new(),
             output: BytesMut::new(),
             flushes: 0,
@@ -69,6 +97,44 @@ impl Client {
             ended: false,
             max_message: 0,
         }
+    }
+
+    /// Agrees to a request for TLS.
+    pub(super) async fn accept_tls(&mut self, tls: Arc<Tls>) -> Result<(), Fault> {
+        // Anyone on the path could have put these bytes there.
+        if !self.input.is_empty() {
+            return Err(SqlError::protocol("received unencrypted data after SSL request").into());
+        }
+        self.output.put_u8(b'S');
+        self.flush().await?;
+        self.handshake(tls).await
+    }
+
+    /// Starts TLS if the client opens with a handshake instead of a request for one.
+    pub(super) async fn accept_direct_tls(&mut self) -> Result<(), Fault> {
+        self.fill().await?;
+        match (self.input.first(), &self.encryption) {
+            (Some(&HANDSHAKE), Encryption::Offered(tls)) => self.handshake(tls.clone()).await,
+            _ => Ok(()),
+        }
+    }
+
+    /// Whatever has been read goes to the handshake, so that all later input has been decrypted.
+    async fn handshake(&mut self, tls: Arc<Tls>) -> Result<(), Fault> {
+        let mut socket = std::mem::replace(&mut self.stream, Box::new(tokio::io::empty()));
+        let direct = !self.input.is_empty();
+        if direct {
+            let (reader, writer) = tokio::io::split(socket);
+            let begun = Cursor::new(std::mem::take(&mut self.input));
+            socket = Box::new(tokio::io::join(AsyncReadExt::chain(begun, reader), writer));
+        }
+        let stream = tls.acceptor.accept(socket).await.map_err(|_| Fault::Gone)?;
+        if direct && stream.get_ref().1.alpn_protocol() != Some(tls::PROTOCOL) {
+            return Err(Fault::Gone);
+        }
+        self.stream = Box::new(stream);
+        self.encryption = Encryption::Active(tls);
+        Ok(())
     }
 
     /// Reads once. Safe to drop while it waits.

@@ -3,13 +3,16 @@
 mod client;
 mod registry;
 mod scram;
+pub mod socket;
 mod startup;
+mod tls;
 
 pub use client::Client;
 pub use registry::{Registration, Registry};
 pub use scram::authenticate;
 pub use startup::{Greeting, greet};
 use tiergate_adapters::SqlError;
+pub use tls::Tls;
 
 /// Why a session stopped what it was doing, divided by what it should do next.
 #[derive(Debug)]

@@ -1,4 +1,4 @@
-//! SCRAM-SHA-256, as the server.
+//! SCRAM-SHA-256 as the server, with channel binding over TLS.
 
 use std::sync::LazyLock;
 
@@ -10,9 +10,11 @@ use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::{Config, UserId};
 
 use super::client::Incoming;
+use super::tls::Encryption;
 use super::{Client, Fault};
 
 const MECHANISM: &str = "SCRAM-SHA-256";
+const BOUND_MECHANISM: &str = "SCRAM-SHA-256-PLUS";
 
 /// The steps of an Authentication message.
 #[derive(Clone, Copy)]
@@ -30,15 +32,23 @@ pub async fn authenticate(
     name: &str,
 ) -> Result<UserId, Fault> {
     let user = config.user_named(name);
-    let first = ask(client, Step::Offer, &format!("{MECHANISM}\0\0")).await?;
+    let (scram, offer) = match &client.encryption {
+        Encryption::Active(tls) => {
+            (tls.scram.clone(), format!("{BOUND_MECHANISM}\0{MECHANISM}\0\0"))
+        }
+        _ => (ScramServerAuth::new(), format!("{MECHANISM}\0\0")),
+    };
+    let first = ask(client, Step::Offer, &offer).await?;
     let mut first = Reader(first.body());
-    if first.text()? != MECHANISM {
+    let (mechanism, opening) = (first.text()?, first.value()?.unwrap_or_default());
+    let binds = opening.starts_with(b"p=") && scram.supports_channel_binding();
+    if mechanism != if binds { BOUND_MECHANISM } else { MECHANISM } {
         let message = "client selected an invalid SASL authentication mechanism";
         return Err(SqlError::protocol(message).into());
     }
     let secret = user.map_or_else(|| decoy(name), |user| secret(config, user));
-    let (challenge, exchange) = ScramServerAuth::new()
-        .on_client_first_message_with_secret(first.value()?.unwrap_or_default(), secret)
+    let (challenge, exchange) = scram
+        .on_client_first_message_with_secret(opening, secret)
         .map_err(|_| SqlError::protocol("malformed SCRAM message"))?;
     let last = ask(client, Step::Challenge, &challenge).await?;
     let (Ok(proof), Some(user)) = (exchange.on_client_final_message(last.body()), user) else {

@@ -5,6 +5,7 @@ use tiergate_adapters::frame::{self, Reader};
 use tiergate_adapters::{SqlError, SqlState};
 
 use super::registry::CancelKey;
+use super::tls::Encryption;
 use super::{Client, Fault};
 
 const CANCEL_REQUEST: i32 = 80_877_102;
@@ -31,18 +32,29 @@ pub struct Startup {
 /// Answers requests for encryption until the client says what it wants.
 pub async fn greet(client: &mut Client) -> Result<Greeting, Fault> {
     client.max_message = MAX_STARTUP;
-    let mut declined = Vec::new();
+    client.accept_direct_tls().await?;
+    let mut answered = Vec::new();
     loop {
         let packet = client.packet().await?;
         let mut packet = Reader(&packet);
         match packet.i32()? {
             CANCEL_REQUEST => return Ok(Greeting::Cancel((packet.i32()?, packet.i32()?))),
-            request @ (TLS_REQUEST | GSS_REQUEST) if !declined.contains(&request) => {
-                declined.push(request);
-                client.output.put_u8(b'N');
-                client.flush().await?;
+            request @ (TLS_REQUEST | GSS_REQUEST) if !answered.contains(&request) => {
+                answered.push(request);
+                if let (TLS_REQUEST, Encryption::Offered(tls)) = (request, &client.encryption) {
+                    client.accept_tls(tls.clone()).await?;
+                } else {
+                    client.output.put_u8(b'N');
+                    client.flush().await?;
+                }
             }
             version if version >> 16 == 3 => {
+                if matches!(&client.encryption, Encryption::Offered(tls) if tls.required) {
+                    let message = "this server accepts only connections that use TLS";
+                    return Err(SqlError::new(SqlState::INVALID_AUTHORIZATION, message)
+                        .with_hint("Connect with sslmode=require or stronger.")
+                        .into());
+                }
                 return Ok(Greeting::Startup(read_startup(client, version, packet)?));
             }
             version => {

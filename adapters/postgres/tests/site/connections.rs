@@ -70,9 +70,8 @@ async fn pinned_settings_beat_the_url_and_the_database() {
 #[test]
 fn bad_urls_are_refused_without_their_password() {
     for (url, cause) in [
-        ("postgres://app:hunter2@127.0.0.1/db?sslmode=require", "TLS"),
-        ("postgres://app:hunter2@127.0.0.1/db?sslmode=verify-full", "TLS"),
-        ("postgres://app:hunter2@127.0.0.1/db?channel_binding=require", "TLS"),
+        ("postgres://app:hunter2@127.0.0.1/db?sslrootcert=missing.crt", "TLS"),
+        ("postgres://app:hunter2@127.0.0.1/db?sslmode=verify-full", "bad option"),
         ("postgres://app:hunter2@127.0.0.1:port/db", "malformed"),
         ("postgres://app:x@y?hunter2=@127.0.0.1/db", "malformed"),
         ("postgres://app:hunter2@127.0.0.1,127.0.0.2/db", "several hosts"),

@@ -59,7 +59,7 @@ pub fn superuser(site: &SiteConfig, catalog: &Catalog) -> Option<Problem> {
 pub fn shared_login(config: &Config, site: &SiteConfig) -> Option<Problem> {
     let login = |site: &SiteConfig| {
         let Location::Postgres { url } = &site.location else { return None };
-        Some(url.parse::<tokio_postgres::Config>().ok()?.get_user().map(str::to_owned))
+        Some(tiergate_config::PostgresUrl::parse(url).ok()?.config.get_user().map(str::to_owned))
     };
     site.uniform()?;
     let others = neighbours(&config.sites, site)

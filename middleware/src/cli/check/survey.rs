@@ -6,9 +6,10 @@ use std::time::Duration;
 use anyhow::Context;
 use rusqlite::{Connection, OpenFlags};
 use tiergate_adapters::catalog::Name;
-use tiergate_config::{Location, SiteConfig};
-use tokio_postgres::config::{Host, SslMode};
-use tokio_postgres::{Client, NoTls};
+use tiergate_config::{Location, PostgresUrl, SiteConfig};
+use tiergate_postgres::PostgresSite;
+use tokio_postgres::Client;
+use tokio_postgres::config::Host;
 
 /// What the proxy opens at a Postgres site besides its pools: lease, catalog and lock waits.
 pub const CONTROL_CONNECTIONS: usize = 3;
@@ -34,26 +35,21 @@ pub struct UniqueKey {
 
 pub async fn survey(site: &SiteConfig) -> anyhow::Result<Survey> {
     match &site.location {
-        Location::Postgres { url } => ask(url, postgres).await,
+        Location::Postgres { url } => ask(&site.name, url, postgres).await,
         Location::Sqlite { path } => sqlite(path),
     }
 }
 
 /// Lends `work` a connection on which bare names are Postgres's own.
 pub async fn ask<T>(
+    site: &str,
     url: &str,
     work: impl AsyncFnOnce(&Client) -> anyhow::Result<T>,
 ) -> anyhow::Result<T> {
     let asking = async {
-        let mut url: tokio_postgres::Config = url.parse()?;
-        if url.get_ssl_mode() == SslMode::Prefer {
-            url.ssl_mode(SslMode::Disable);
-        }
-        let (client, connection) = url.connect(NoTls).await?;
-        tokio::spawn(connection);
-        let setup = "SET search_path = pg_catalog, pg_temp; SET standard_conforming_strings = on";
-        client.batch_execute(setup).await?;
-        work(&client).await
+        let administrator = PostgresSite::new(site, url)?.inspect().await?;
+        administrator.client().batch_execute("RESET statement_timeout").await?;
+        work(administrator.client()).await
     };
     tokio::time::timeout(TIME_LIMIT, asking).await.context("the site did not answer in time")?
 }
@@ -125,12 +121,12 @@ pub fn neighbours<'a>(
 /// The host, or none for this machine, and the port.
 fn server(site: &SiteConfig) -> Option<(Option<String>, u16)> {
     let Location::Postgres { url } = &site.location else { return None };
-    let url: tokio_postgres::Config = url.parse().ok()?;
+    let url = PostgresUrl::parse(url).ok()?.config;
     let host = match (url.get_hostaddrs().first(), url.get_hosts().first()) {
         (Some(address), _) => Some(address.to_string()),
         (None, Some(Host::Tcp(name))) => Some(name.to_lowercase()),
         _ => None,
     };
     let host = host.filter(|host| !matches!(host.as_str(), "localhost" | "127.0.0.1" | "::1"));
-    Some((host, url.get_ports().first().copied().unwrap_or(5432)))
+    Some((host, url.get_ports().last().copied().unwrap_or(5432)))
 }

@@ -78,7 +78,7 @@ fn locate(urls: &[String]) -> anyhow::Result<Vec<SiteConfig>> {
 
 /// The database's own name, so that clients need change only their port.
 fn site_name(url: &str) -> String {
-    let postgres = url.parse::<tokio_postgres::Config>().ok();
+    let postgres = tiergate_config::PostgresUrl::parse(url).ok().map(|url| url.config);
     let own = match url.strip_prefix("sqlite:") {
         Some(path) => Path::new(path).file_stem().and_then(|stem| stem.to_str()),
         None => postgres.as_ref().and_then(|url| url.get_dbname().or(url.get_user())),
@@ -102,7 +102,7 @@ async fn read(site: &SiteConfig, all: &[SiteConfig]) -> anyhow::Result<Found> {
         Location::Postgres { url } => {
             let schema = Schema::new(catalog.clone());
             let draft = async |client: &_| footprints::draft(client, &schema).await;
-            (url.clone(), survey::ask(url, draft).await?)
+            (url.clone(), survey::ask(&site.name, url, draft).await?)
         }
     };
     let pool_size = survey.connections.map_or(site.pool_size, |room| {
