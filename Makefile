@@ -29,7 +29,7 @@ kills:
 
 # ONLY names the benchmarks to run. The default is all of them.
 bench:
-	@$(NEED) cargo compiler libclang postgres
+	@$(NEED) cargo compiler libclang postgres pgbouncer
 	$(CARGO) bench --locked --package tiergate --bench bench -- $(ONLY)
 
 lint: clients

@@ -3,22 +3,50 @@
 //! Each is a module, listed in [`BENCHMARKS`]. It compares setups by turns within one run, so that
 //! a busy machine slows them alike. The exit status is 1 if a figure misses its target.
 
+mod bulk;
+mod chart;
+mod growth;
+mod idle;
+mod measure;
+mod peers;
+mod pgbench;
 mod report;
 mod signals;
 mod significance;
+mod transfer;
 
+use std::env::var;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::sync::LazyLock;
+use std::time::Instant;
 
 use futures_util::future::LocalBoxFuture;
 use tiergate_tests::Binary;
 
+use measure::SCALE;
 use report::Report;
 
-const TIERGATE: Binary = Binary(env!("CARGO_BIN_EXE_tiergate"));
+const CHART: &str = "docs/performance.svg";
+
+static TIERGATE: LazyLock<Binary> = LazyLock::new(|| {
+    let Ok(path) = var("BENCH_BINARY") else { return Binary(env!("CARGO_BIN_EXE_tiergate")) };
+    let path = from_root(&path);
+    assert!(path.is_file(), "BENCH_BINARY: there is no file {}", path.display());
+    Binary(path.display().to_string().leak())
+});
 
 type Benchmark = fn(&mut Report) -> LocalBoxFuture<'_, ()>;
 
 const BENCHMARKS: &[(&str, Benchmark)] = &[
+    ("select", |report| Box::pin(pgbench::select(report))),
+    ("prepared", |report| Box::pin(pgbench::prepared(report))),
+    ("tpcb", |report| Box::pin(pgbench::tpcb(report))),
+    ("transfer", |report| Box::pin(transfer::run(report))),
+    ("sqlite", |report| Box::pin(pgbench::sqlite(report))),
+    ("bulk", |report| Box::pin(bulk::run(report))),
+    ("idle", |report| Box::pin(idle::run(report))),
+    ("growth", |report| Box::pin(growth::run(report))),
     ("significance", |report| Box::pin(significance::run(report))),
     ("signals", |report| Box::pin(signals::run(report))),
 ];
@@ -34,14 +62,31 @@ async fn main() -> ExitCode {
     }
     let build = if cfg!(debug_assertions) { "debug" } else { "release" };
     let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    println!("A {build} build, on {cores} cores.");
+    let other = var("BENCH_BINARY").ok();
+    let subject = other.clone().unwrap_or_else(|| format!("A {build} build"));
+    println!("{subject}, on {cores} cores, at scale {}.", *SCALE);
+    idle::raise_file_limit();
 
     let mut report = Report::default();
     for (name, run) in BENCHMARKS {
         if chosen.is_empty() || chosen.iter().any(|choice| choice == name) {
-            println!("\n{name}");
+            let start = Instant::now();
+            report.begin(name);
             run(&mut report).await;
+            println!("  ({:.0} s)", start.elapsed().as_secs_f64());
         }
     }
+    println!("\n{}", report.markdown());
+    // Only a full run of this release build may replace the manual's chart.
+    let full = chosen.is_empty() && *SCALE == 1.0 && build == "release" && other.is_none();
+    if let Some(path) = var("BENCH_CHART").ok().or(full.then(|| CHART.into())) {
+        std::fs::write(from_root(&path), chart::draw(&report.figures)).expect("the chart is saved");
+        println!("The chart is in {path}.");
+    }
     report.status()
+}
+
+/// Cargo runs a benchmark in its package's folder, but `make` is run in the one above.
+fn from_root(path: &str) -> PathBuf {
+    Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path)
 }

@@ -7,6 +7,7 @@ use tiergate_tests::{Client, Config, Database, Kind, Proxy};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::TIERGATE;
+use crate::measure::scaled;
 use crate::report::{Report, Target};
 
 const PROTOCOLS: [&str; 2] = ["sep", "asep"];
@@ -108,7 +109,7 @@ impl Setup {
         let start = Instant::now();
         let readers = self.readers.iter().map(async |reader| {
             let mut outcomes = Vec::new();
-            while start.elapsed() < TURN {
+            while start.elapsed() < scaled(TURN) {
                 outcomes.push(quote(reader).await);
             }
             outcomes
@@ -118,7 +119,7 @@ impl Setup {
             let (mut due, mut commits) = (start, 0);
             while let Ok(gap) =
                 Duration::try_from_secs_f64(-rand::random::<f64>().ln() / f64::from(rate))
-                && (due + gap).max(Instant::now()) < start + TURN
+                && (due + gap).max(Instant::now()) < start + scaled(TURN)
             {
                 due += gap;
                 sleep_until(due).await;

@@ -7,6 +7,7 @@ use tiergate_tests::{Client, Config, Database, Kind, Proxy};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use crate::TIERGATE;
+use crate::measure::scaled;
 use crate::report::{Report, Target, percentile};
 
 const CLERKS: usize = 30;
@@ -43,12 +44,12 @@ pub async fn run(report: &mut Report) {
     let setups = [Setup::new("").await, Setup::new("name = 'fifo'").await];
     let mut tallies = [Tally::default(), Tally::default()];
     for setup in &setups {
-        setup.turn(WARM_UP, &mut Tally::default()).await;
+        setup.turn(scaled(WARM_UP), &mut Tally::default()).await;
         setup.database.run("UPDATE stock SET taken = 0").await;
     }
     for turn in 0..TURNS {
         for side in if turn % 2 == 0 { [0, 1] } else { [1, 0] } {
-            setups[side].turn(TURN, &mut tallies[side]).await;
+            setups[side].turn(scaled(TURN), &mut tallies[side]).await;
         }
     }
     for (setup, tally) in setups.iter().zip(&tallies) {
