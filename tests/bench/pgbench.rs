@@ -10,6 +10,7 @@ use crate::peers::{Peers, Route, cluster, low_site};
 use crate::report::{Report, Target};
 
 const CLIENTS: usize = 16;
+const MANY_CLIENTS: usize = 256;
 const TURN: Duration = Duration::from_secs(3);
 /// pgbench's scale factor. Each branch has 100,000 accounts.
 const BRANCHES: usize = 10;
@@ -17,13 +18,18 @@ const BRANCHES: usize = 10;
 pub async fn select(report: &mut Report) {
     let peers = initialised().await;
     let routes = [&peers.direct, &peers.pgbouncer, &peers.tiergate, &peers.reading_down];
-    for clients in [CLIENTS, 256] {
-        let medians = compare(routes, clients, &["-S"], "").await;
-        let names = ["direct", "PgBouncer", "Tiergate", "reading down"];
-        report.medians(&format!("{clients} clients"), "transaction", names, &medians);
-        let [direct, pgbouncer, at_label, down] = medians;
-        let name = format!("{clients} clients, PgBouncer / direct");
-        report.ratio(&name, pgbouncer, direct, Target::None);
+    let names = ["direct", "PgBouncer", "Tiergate", "reading down"];
+    let medians = compare(routes, CLIENTS, &["-S"], "").await;
+    report.medians(&format!("{CLIENTS} clients"), "transaction", names, &medians);
+    let [direct, few @ ..] = medians;
+    report.ratio("PgBouncer / direct", few[0], direct, Target::None);
+
+    // Postgres would spend a whole turn starting this many backends.
+    let ([_, routes @ ..], [_, names @ ..]) = (routes, names);
+    let many = compare(routes, MANY_CLIENTS, &["-S"], "").await;
+    report.medians(&format!("{MANY_CLIENTS} clients"), "transaction", names, &many);
+
+    for (clients, [pgbouncer, at_label, down]) in [(CLIENTS, few), (MANY_CLIENTS, many)] {
         for (way, tiergate) in [("at the label", at_label), ("reading down", down)] {
             let name = format!("{clients} clients {way} / PgBouncer");
             report.ratio(&name, tiergate, pgbouncer, Target::Aim { goal: 1.25, least: 1.0 });
@@ -115,7 +121,7 @@ const RETRY: &str = "--max-tries=0";
 
 async fn turn(route: &Route, clients: usize, share: f64, arguments: &[&str], script: &str) -> Work {
     // pgbench takes whole seconds. It leaves logins out of its rate, but they use up its time.
-    let logins = clients / if route.proxy.is_some() { 256 } else { 128 };
+    let logins = clients / MANY_CLIENTS;
     let seconds = (scaled(TURN).as_secs_f64() * share).round().max(1.0) + logins as f64;
     let threads = std::thread::available_parallelism().map_or(1, usize::from).min(clients);
     let mut pgbench = route.login.command("pgbench");
