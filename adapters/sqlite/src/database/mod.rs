@@ -231,6 +231,25 @@ impl Database {
         self.rows(sql, |_| ()).map(drop)
     }
 
+    /// Replaces a table's definition with one that describes the same stored rows.
+    pub fn redefine(&self, table: &str, sql: &str) -> Result<()> {
+        let defend = |on| {
+            let set = self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, on);
+            set.map(drop).map_err(|cause| error!("XX000", "{cause}"))
+        };
+        let (table, sql) =
+            (crate::value::stored::quote_text(table), crate::value::stored::quote_text(sql));
+        defend(false)?;
+        let written = self.run("PRAGMA writable_schema = ON").and_then(|()| {
+            self.run(&format!("UPDATE sqlite_schema SET sql = {sql} WHERE type = 'table' AND lower(name) = {table}"))
+        });
+        let reset = self.run("PRAGMA writable_schema = RESET");
+        defend(true).and(written).and(reset)?;
+        // Real DDL parses the new text, tells other connections, and makes a rollback reload it.
+        self.run("CREATE VIEW tiergate_redefined AS SELECT 1")?;
+        self.run("DROP VIEW tiergate_redefined")
+    }
+
     /// Compiles a client's translated statement, and checks all that it reaches.
     pub fn compile(&self, sql: &str, writes: bool, passes: &Arc<Passes>) -> Result<Program> {
         self.check_program(sql, writes, passes)?;
@@ -262,6 +281,14 @@ impl Database {
 
     pub fn last_key(&self) -> i64 {
         self.connection.last_insert_rowid()
+    }
+
+    /// Fails if a deferred foreign key does not hold now.
+    pub fn check_deferred(&self) -> Result<()> {
+        if program::has_deferred_violations(&self.connection) {
+            return Err(error!("23503", "the change violates a foreign key constraint"));
+        }
+        Ok(())
     }
 
     pub fn in_transaction(&self) -> bool {

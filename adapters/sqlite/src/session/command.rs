@@ -1,7 +1,9 @@
 //! The statements that return no rows and are not changes of rows.
 
 use pg_query::NodeEnum;
-use pg_query::protobuf::{PrepareStmt, VacuumStmt, VariableSetKind, VariableSetStmt};
+use pg_query::protobuf::{
+    ConstraintsSetStmt, PrepareStmt, VacuumStmt, VariableSetKind, VariableSetStmt,
+};
 use tiergate_adapters::frame::backend::Severity;
 
 use super::Session;
@@ -38,6 +40,15 @@ impl Session {
                 settings.last_key = None;
                 "DISCARD ALL"
             }
+            NodeEnum::ConstraintsSetStmt(set) => {
+                self.set_constraints(set).map(|()| "SET CONSTRAINTS")?
+            }
+            NodeEnum::ClosePortalStmt(close) => self.close_cursor(&close.portalname)?,
+            NodeEnum::ListenStmt(_) | NodeEnum::NotifyStmt(_) => {
+                return Err(crate::error::unsupported("LISTEN or NOTIFY"));
+            }
+            // Nothing is ever listened for.
+            NodeEnum::UnlistenStmt(_) => "UNLISTEN",
             NodeEnum::VacuumStmt(vacuum) => self.vacuum(vacuum)?,
             // The proxy holds the locks.
             NodeEnum::LockStmt(lock) => {
@@ -73,6 +84,26 @@ impl Session {
         let rows = ddl::run(&mut self.database, node, &mut notices);
         notices.iter().for_each(|notice| self.notify(Severity::Notice, notice));
         Ok(rows?.map_or_else(|| tag.to_owned(), |rows| format!("SELECT {rows}")))
+    }
+
+    fn set_constraints(&mut self, set: &ConstraintsSetStmt) -> Result<()> {
+        refuse_if(!set.constraints.is_empty(), "SET CONSTRAINTS with names")?;
+        if !self.in_block() {
+            let warning = error!("25P01", "SET CONSTRAINTS can only be used in transaction blocks");
+            self.notify(Severity::Warning, &warning);
+        }
+        if set.deferred {
+            self.begin_read()?;
+            self.database.with_schema(|database| {
+                let mut tables = database.schema.tables.values();
+                refuse_if(
+                    tables.any(|table| table.sql.contains("DEFERRABLE INITIALLY IMMEDIATE")),
+                    "deferring a foreign key that is not INITIALLY DEFERRED",
+                )
+            })?;
+        }
+        self.transaction.immediate = !set.deferred;
+        Ok(())
     }
 
     fn vacuum(&mut self, vacuum: &VacuumStmt) -> Result<&'static str> {

@@ -13,6 +13,8 @@ const ESCAPES: [(u8, u8); 6] =
     [(8, b'b'), (12, b'f'), (b'\n', b'n'), (b'\r', b'r'), (b'\t', b't'), (11, b'v')];
 
 pub struct Format {
+    /// If so, the rest does not apply.
+    pub binary: bool,
     csv: bool,
     pub header: bool,
     delimiter: u8,
@@ -47,13 +49,16 @@ impl Format {
                 .is_some_and(|name| !name.replace('-', "").eq_ignore_ascii_case("utf8")),
             "COPY in this encoding",
         )?;
+        let binary = word("format") == Some("binary");
+        refuse_if(binary && given.len() > 1, "binary COPY with other options")?;
         let csv = match word("format").unwrap_or("text") {
-            "text" => false,
+            "text" | "binary" => false,
             "csv" => true,
             other => return Err(unsupported(format!("COPY format \"{other}\""))),
         };
         let quote = byte("quote", b'"')?;
         Ok(Self {
+            binary,
             csv,
             header: word("header")
                 .map_or(Some(false), parse_bool)

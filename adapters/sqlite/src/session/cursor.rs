@@ -7,11 +7,14 @@ use bytes::{BufMut, BytesMut};
 use rusqlite::types::{Value, ValueRef};
 use tiergate_adapters::frame::{self, frontend::Formats};
 
+use super::copy_binary::split_row;
 use super::statement::Compiled;
 use crate::database::{Database, Program};
 use crate::error::{Result, SqlError, error, fail};
 use crate::translate::{Output, Verb};
 use crate::value::{Datum, Kind, binary, stored, text};
+
+pub const BINARY: Formats<'static> = Formats(&[0, 1]);
 
 #[derive(Default)]
 pub struct Cursor {
@@ -19,6 +22,8 @@ pub struct Cursor {
     /// DataRow messages that were read ahead, and the error that came after them.
     held: BytesMut,
     held_error: Option<SqlError>,
+    /// The columns of `held`, if it is in binary until a reader says which formats it wants.
+    held_outputs: Option<Rc<[Output]>>,
     /// How many rows it changed, once it has ended.
     pub changes: u64,
 }
@@ -96,27 +101,41 @@ impl Running {
         out: &mut BytesMut,
     ) -> Result<bool> {
         let Some(row) = self.next(database)? else { return Ok(false) };
-        let (settings, start) = (database.shared.settings.lock(), out.len());
-        let mut result = Ok(());
-        frame::write(out, b'D', |out| {
-            out.put_u16(row.len() as u16);
-            result = row.iter().zip(self.outputs()).enumerate().try_for_each(
-                |(index, (value, output))| {
-                    if value.is_null()
-                        || formats.is_binary(index)
-                        || output.of.scalar().is_some_and(Kind::is_string)
-                    {
-                        return binary::put(output.of, value, out);
-                    }
-                    let text = text::format(output.of, value, &settings)?;
-                    out.put_i32(text.len() as i32);
-                    out.put_slice(text.as_bytes());
-                    Ok(())
-                },
-            );
-        });
-        result.inspect_err(|_| out.truncate(start)).map(|()| true)
+        put_values(database, &row, self.outputs(), formats, out).map(|()| true)
     }
+}
+
+/// Appends a DataRow. On an error it appends nothing.
+fn put_values(
+    database: &Database,
+    row: &[Datum],
+    outputs: &[Output],
+    formats: Formats<'_>,
+    out: &mut BytesMut,
+) -> Result<()> {
+    let (settings, start) = (database.shared.settings.lock(), out.len());
+    let mut result = Ok(());
+    frame::write(out, b'D', |out| {
+        out.put_u16(row.len() as u16);
+        result = row.iter().zip(outputs).enumerate().try_for_each(|(index, (value, output))| {
+            if value.is_null()
+                || formats.is_binary(index)
+                || output.of.scalar().is_some_and(Kind::is_string)
+            {
+                return binary::put(output.of, value, out);
+            }
+            let text = text::format(output.of, value, &settings)?;
+            out.put_i32(text.len() as i32);
+            out.put_slice(text.as_bytes());
+            Ok(())
+        });
+    });
+    result.inspect_err(|_| out.truncate(start))
+}
+
+pub fn too_many_rows() -> SqlError {
+    error!("54000", "a suspended portal has too many rows left to set aside on a SQLite site")
+        .with_hint("Read the portal to its end before running other statements.")
 }
 
 impl Cursor {
@@ -129,6 +148,11 @@ impl Cursor {
         let mut cursor = Self::default();
         frame::backend::data_row(&mut cursor.held, &[Some(text)]);
         cursor
+    }
+
+    /// DataRow messages, ready to send.
+    pub fn of_rows(held: BytesMut) -> Self {
+        Self { held, ..Self::default() }
     }
 
     pub fn failed(error: SqlError) -> Self {
@@ -147,7 +171,16 @@ impl Cursor {
         out: &mut BytesMut,
     ) -> Result<bool> {
         if let Some((_, size)) = frame::header(&self.held)? {
-            out.put_slice(&self.held.split_to(size));
+            let message = self.held.split_to(size);
+            let Some(outputs) = &self.held_outputs else {
+                out.put_slice(&message);
+                return Ok(true);
+            };
+            let fields = split_row(message.get(5..).unwrap_or_default())?.unwrap_or_default().0;
+            let row = fields.iter().zip(outputs.iter()).map(|(field, output)| {
+                field.map_or(Ok(Datum::Null), |bytes| binary::parse(output.of.unmodified(), bytes))
+            });
+            put_values(database, &row.collect::<Result<Vec<_>>>()?, outputs, formats, out)?;
             return Ok(true);
         }
         self.held_error.take().map_or_else(|| self.step(database, formats, out), Err)
@@ -169,16 +202,15 @@ impl Cursor {
     }
 
     /// Reads all remaining rows into at most `room` bytes, and so ends the statement.
-    pub fn hold(&mut self, database: &Database, formats: Formats<'_>, room: usize) -> Result<()> {
+    pub fn hold(&mut self, database: &Database, room: usize) -> Result<()> {
+        if let Some(running) = &self.running {
+            self.held_outputs.clone_from(&running.compiled.plan.outputs);
+        }
         let mut held = std::mem::take(&mut self.held);
         let result = loop {
-            match self.step(database, formats, &mut held) {
+            match self.step(database, BINARY, &mut held) {
                 Ok(true) if held.len() > room => {
-                    break Err(error!(
-                        "54000",
-                        "a suspended portal has too many rows left to set aside on a SQLite site"
-                    )
-                    .with_hint("Read the portal to its end before running other statements."));
+                    break Err(too_many_rows());
                 }
                 Ok(true) => {}
                 ended => break ended.map(drop),

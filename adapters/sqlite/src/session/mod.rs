@@ -2,8 +2,10 @@
 
 mod command;
 mod copy;
+mod copy_binary;
 mod copy_format;
 mod cursor;
+mod declare;
 mod portal;
 mod shape;
 mod statement;
@@ -150,12 +152,13 @@ impl Session {
         if !prepared.parameters.is_empty() {
             crate::error::fail!("42P02", "there is no parameter ${}", prepared.parameters.len());
         }
-        Ok(self.new_portal(prepared, Vec::new(), Formats::default()))
+        let formats = self.fetched(statement).map_or(&[][..], |cursor| &cursor.formats);
+        Ok(self.new_portal(prepared, Vec::new(), Formats(formats)))
     }
 
     fn run_simple(&mut self, mut portal: Portal, last: bool) -> Result<()> {
         if portal.prepared.outputs.is_some() {
-            portal.prepared.describe_rows(&mut self.wire.out, Formats::default());
+            portal.prepared.describe_rows(&mut self.wire.out, Formats(&portal.formats));
         }
         let tag = self.run(&mut portal, u64::MAX)?;
         drop(portal);

@@ -2,6 +2,7 @@
 
 use std::rc::Rc;
 
+use bytes::BytesMut;
 use pg_query::NodeEnum;
 use pg_query::protobuf::ExecuteStmt;
 use rusqlite::types::Value;
@@ -17,16 +18,16 @@ use crate::value::{binary, stored, text, utf8};
 
 const MAX_PORTALS: usize = 1000;
 /// How many bytes of rows a connection's portals may set aside.
-const MAX_HELD: usize = 128 << 20;
+pub const MAX_HELD: usize = 128 << 20;
 
 pub struct Portal {
     pub prepared: Rc<Prepared>,
-    values: Vec<Value>,
-    formats: Vec<u8>,
+    pub values: Vec<Value>,
+    pub formats: Vec<u8>,
     /// `None` until it first runs.
     pub cursor: Option<Cursor>,
     /// The verb of what it runs, if that is a query or a change of rows.
-    verb: Option<Verb>,
+    pub verb: Option<Verb>,
     /// How many savepoints its transaction had made when it was bound.
     pub born: u64,
 }
@@ -59,7 +60,7 @@ impl Session {
         statement: &str,
         arguments: Arguments<'_>,
     ) -> Result<()> {
-        let prepared = self.find_prepared(statement)?;
+        let prepared = self.find_current(statement)?;
         let (wanted, given) = (prepared.parameters.len(), arguments.count);
         if given != wanted {
             fail!(
@@ -78,10 +79,8 @@ impl Session {
         self.enter(&prepared.statement)?;
         if name.is_empty() {
             self.portals.remove(name);
-        } else if self.portals.contains_key(name) {
-            fail!("42P03", "cursor \"{name}\" already exists");
-        } else if self.portals.len() >= MAX_PORTALS {
-            fail!("54000", "a connection to a SQLite site can hold at most {MAX_PORTALS} portals");
+        } else {
+            self.check_room_for_portal(name)?;
         }
         let settings = self.database.shared.settings.lock();
         let values = arguments.values().zip(&prepared.parameters).enumerate().map(
@@ -100,9 +99,27 @@ impl Session {
         Ok(())
     }
 
+    pub(super) fn check_room_for_portal(&self, name: &str) -> Result<()> {
+        if self.portals.contains_key(name) {
+            fail!("42P03", "cursor \"{name}\" already exists");
+        } else if self.portals.len() >= MAX_PORTALS {
+            fail!("54000", "a connection to a SQLite site can hold at most {MAX_PORTALS} portals");
+        }
+        Ok(())
+    }
+
+    /// A prepared statement. A FETCH takes on the columns of the cursor that now has its name.
+    fn find_current(&mut self, name: &str) -> Result<Rc<Prepared>> {
+        let prepared = self.find_prepared(name)?;
+        if matches!(prepared.statement.node(), Some(NodeEnum::FetchStmt(_))) {
+            return self.prepare(&prepared.statement, &prepared.oids);
+        }
+        Ok(prepared)
+    }
+
     pub(super) fn describe(&mut self, target: Target, name: &str) -> Result<()> {
         let (prepared, formats) = match target {
-            Target::Statement => (self.find_prepared(name)?, Formats::default()),
+            Target::Statement => (self.find_current(name)?, Formats::default()),
             Target::Portal => {
                 let portal = self.portals.get(name).ok_or_else(|| no_portal(name))?;
                 (Rc::clone(&portal.prepared), Formats(&portal.formats))
@@ -154,6 +171,10 @@ impl Session {
         let result =
             self.database.shared.check_stop().and_then(|()| self.run_stoppable(portal, limit));
         self.database.shared.end_statement();
+        let result = match result {
+            Ok(tag) if self.transaction.immediate => self.database.check_deferred().map(|()| tag),
+            other => other,
+        };
         if result.is_err() {
             portal.cursor = Some(Cursor::failed(error!("55000", "the portal cannot be run")));
         }
@@ -175,6 +196,22 @@ impl Session {
                 crate::error::refuse_if(show.name == "all", "SHOW ALL")?;
                 Cursor::of_text(self.database.shared.settings.lock().get(&show.name)?)
             }
+            (None, Command::Sql(NodeEnum::DeclareCursorStmt(declare))) => {
+                portal.cursor = Some(Cursor::default());
+                return self.declare(declare, portal).map(|()| Some("DECLARE CURSOR".to_owned()));
+            }
+            (None, Command::Sql(NodeEnum::FetchStmt(fetch)))
+                if fetch.ismove || limit == u64::MAX =>
+            {
+                portal.cursor = Some(Cursor::default());
+                let word = if fetch.ismove { "MOVE" } else { "FETCH" };
+                return self.fetch(fetch, portal, None).map(|rows| Some(format!("{word} {rows}")));
+            }
+            (None, Command::Sql(NodeEnum::FetchStmt(fetch))) => {
+                let mut rows = BytesMut::new();
+                self.fetch(fetch, portal, Some(&mut rows))?;
+                Cursor::of_rows(rows)
+            }
             (None, Command::Sql(node)) => {
                 portal.cursor = Some(Cursor::default());
                 return self.command(node).map(Some);
@@ -188,7 +225,7 @@ impl Session {
         let (cursor, formats) = (portal.cursor.insert(cursor), Formats(&portal.formats));
         // A change must run to its end now, however few of its rows are wanted.
         if limit < u64::MAX && portal.verb.is_some_and(|verb| verb != Verb::Select) {
-            cursor.hold(&self.database, formats, MAX_HELD)?;
+            cursor.hold(&self.database, MAX_HELD)?;
         }
         let mut rows = 0;
         while rows < limit && cursor.fetch(&self.database, formats, &mut self.wire.out)? {
@@ -200,12 +237,13 @@ impl Session {
             (Some(verb @ (Verb::Update | Verb::Delete)), _) => {
                 format!("{} {}", verb.word(), cursor.changes)
             }
+            (None, Command::Sql(NodeEnum::FetchStmt(_))) => format!("FETCH {rows}"),
             (None, Command::Sql(_)) => "SHOW".to_owned(),
             _ => format!("SELECT {rows}"),
         }))
     }
 
-    fn start(&mut self, prepared: &Prepared, values: &[Value]) -> Result<Cursor> {
+    pub(super) fn start(&mut self, prepared: &Prepared, values: &[Value]) -> Result<Cursor> {
         match prepared.statement.verb() {
             Some(Verb::Select) | None => self.begin_read()?,
             Some(verb) => self.begin_write(verb.word())?,
@@ -213,7 +251,7 @@ impl Session {
         self.open(prepared, values)
     }
 
-    fn open(&mut self, prepared: &Prepared, values: &[Value]) -> Result<Cursor> {
+    pub(super) fn open(&mut self, prepared: &Prepared, values: &[Value]) -> Result<Cursor> {
         self.database.with_schema(|database| {
             let compiled = prepared.statement.compile(database)?;
             prepared.check_still_fits(&compiled.plan)?;
@@ -264,7 +302,7 @@ impl Session {
                     );
                 }
                 let Some(cursor) = &mut portal.cursor else { return Ok(()) };
-                let held = cursor.hold(&self.database, Formats(&portal.formats), room);
+                let held = cursor.hold(&self.database, room);
                 room = room.saturating_sub(cursor.held_size());
                 // Any other error is the portal's own, for when it is read that far.
                 held.or_else(|error| {

@@ -31,6 +31,8 @@ pub enum Command {
 
 pub struct Statement {
     pub command: Command,
+    /// The query of a DECLARE.
+    pub query: Option<Rc<Statement>>,
     declared: Vec<Type>,
     compiled: RefCell<Option<Rc<Compiled>>>,
 }
@@ -94,7 +96,14 @@ impl Compiled {
 
 impl Statement {
     pub fn new(command: Command, declared: &[Type]) -> Rc<Self> {
-        Rc::new(Self { command, declared: declared.to_vec(), compiled: RefCell::default() })
+        let query = match &command {
+            Command::Sql(NodeEnum::DeclareCursorStmt(declare)) => {
+                declare.query.as_ref().and_then(|query| query.node.clone())
+            }
+            _ => None,
+        };
+        let query = query.map(|node| Self::new(Command::Sql(node), declared));
+        Rc::new(Self { command, query, declared: declared.to_vec(), compiled: RefCell::default() })
     }
 
     pub fn node(&self) -> Option<&NodeEnum> {
@@ -133,12 +142,17 @@ impl Prepared {
         backend::row_description(out, &fields.collect::<Vec<_>>(), formats);
     }
 
-    /// After a change of schema, checks that the client's description still holds.
-    pub fn check_still_fits(&self, plan: &Plan) -> Result<()> {
+    /// Whether its columns have the types of these.
+    pub fn gives(&self, outputs: &Option<Rc<[Output]>>) -> bool {
         fn types(outputs: &Option<Rc<[Output]>>) -> impl Iterator<Item = Type> {
             outputs.iter().flat_map(|outputs| outputs.iter().map(|output| output.of))
         }
-        if self.parameters != plan.parameters || !types(&self.outputs).eq(types(&plan.outputs)) {
+        types(&self.outputs).eq(types(outputs))
+    }
+
+    /// After a change of schema, checks that the client's description still holds.
+    pub fn check_still_fits(&self, plan: &Plan) -> Result<()> {
+        if self.parameters != plan.parameters || !self.gives(&plan.outputs) {
             let mut error = error!("0A000", "cached plan must not change result type");
             // Drivers look for this routine's name before they prepare the statement again.
             error.other.push((b'R', "RevalidateCachedQuery".to_owned()));
@@ -205,6 +219,15 @@ impl Session {
             }
             Command::Sql(NodeEnum::ExecuteStmt(execute)) => {
                 self.prepared.get(&execute.name).and_then(|target| target.outputs.clone())
+            }
+            Command::Sql(NodeEnum::FetchStmt(_)) => {
+                self.fetched(statement).and_then(|cursor| cursor.prepared.outputs.clone())
+            }
+            Command::Sql(NodeEnum::DeclareCursorStmt(_)) => {
+                if let Some(query) = &statement.query {
+                    parameters.clone_from(&self.prepare(query, oids)?.parameters);
+                }
+                None
             }
             _ if statement.verb().is_some() => {
                 self.touch_file()?;

@@ -38,6 +38,8 @@ pub struct Transaction {
     /// Whether SQLite's write transaction is open, with a savepoint for each of ours.
     writing: bool,
     pub changed_schema: bool,
+    /// Whether SET CONSTRAINTS has made deferred keys immediate.
+    pub immediate: bool,
 }
 
 struct Savepoint {
@@ -47,6 +49,7 @@ struct Savepoint {
     /// Whether the transaction had written by then.
     after_write: bool,
     captured: Mark,
+    immediate: bool,
 }
 
 impl Transaction {
@@ -296,6 +299,7 @@ impl Session {
             number,
             settings,
             after_write: transaction.writing,
+            immediate: transaction.immediate,
             captured: self.database.capture.mark(),
         });
         Ok(())
@@ -329,6 +333,7 @@ impl Session {
             self.database.forget_schema();
         }
         self.database.shared.settings.lock().restore(&settings);
+        self.transaction.immediate = self.transaction.savepoints[index].immediate;
         self.transaction.savepoints.truncate(index + 1);
         self.transaction.block = Block::Explicit;
         Ok(())
