@@ -61,6 +61,15 @@ fn descend(values: &[Datum], result: Kind) -> Result<Datum> {
     })
 }
 
+/// An element of a `jsonb`, which Postgres keeps as an array of one if it is a scalar.
+fn element(values: &[Datum], result: Kind) -> Result<Datum> {
+    let document = values[0].text()?;
+    if document.starts_with(['[', '{']) {
+        return descend(values, result);
+    }
+    descend(&[format!("[{document}]").into(), values[1].clone()], result)
+}
+
 fn contains(outer: &str, inner: &str, top: bool) -> Result<bool> {
     let any = |items: &[&str], wanted: &str| {
         items.iter().try_fold(false, |found, item| Ok(found || contains(item, wanted, false)?))
@@ -104,8 +113,12 @@ pub fn add(library: &mut Library) {
         (Jsonb, "jsonb_typeof", "jsonb_array_length"),
     ] {
         for key in [Text, Int4] {
-            library.add("->", &[kind, key], kind, |v, call| descend(v, call.result));
-            library.add("->>", &[kind, key], Text, |v, call| descend(v, call.result));
+            let step: super::Run = match (kind, key) {
+                (Jsonb, Int4) => |v, call| element(v, call.result),
+                _ => |v, call| descend(v, call.result),
+            };
+            library.add("->", &[kind, key], kind, step);
+            library.add("->>", &[kind, key], Text, step);
         }
         library
             .add_typed("#>", &[kind.into(), texts], kind.into(), |v, call| descend(v, call.result));

@@ -75,6 +75,12 @@ pub fn add(library: &mut Library) {
         library
             .add("abs @", &[kind], kind, |v, call| call.result.integer(v[0].int()?.checked_abs()));
     }
+    library.add("<<", &[Int2, Int4], Int2, |v, _| {
+        Ok(Datum::Int(((v[0].int()? as i32).wrapping_shl(v[1].int()? as u32) as i16).into()))
+    });
+    library.add(">>", &[Int2, Int4], Int2, |v, _| {
+        Ok(Datum::Int((v[0].int()? as i32).wrapping_shr(v[1].int()? as u32).into()))
+    });
     library.add("<<", &[Int4, Int4], Int4, |v, _| {
         Ok(Datum::Int((v[0].int()? as i32).wrapping_shl(v[1].int()? as u32).into()))
     });
@@ -115,9 +121,15 @@ fn add_floats(library: &mut Library) {
         };
     }
     plain! {
-        "round" round_ties_even, "trunc" trunc, "floor" floor, "ceil ceiling" ceil, "exp" exp,
+        "round" round_ties_even, "trunc" trunc, "floor" floor, "ceil ceiling" ceil,
         "cbrt" cbrt, "sin" sin, "cos" cos, "tan" tan, "asin" asin, "acos" acos, "atan" atan,
     }
+    library.add("exp", &[Float8], Float8, |v, _| match v[0].float()? {
+        power if power.is_finite() && power.exp() == 0.0 => {
+            fail!("22003", "value out of range: underflow")
+        }
+        power => finite(power.exp(), v),
+    });
     library.add("sign", &[Float8], Float8, |v, _| {
         v[0].float().map(|value| Datum::Float(if value == 0.0 { 0.0 } else { value.signum() }))
     });

@@ -252,6 +252,7 @@ pub fn add(library: &mut Library) {
     });
     library.add("chr", &[Int4], Text, |v, _| {
         match u32::try_from(v[0].int()?).ok().and_then(char::from_u32) {
+            None if v[0].int()? < 0 => fail!("22023", "character number must be positive"),
             Some('\0') | None => fail!("54000", "requested character is not valid"),
             Some(letter) => Ok(letter.to_string().into()),
         }

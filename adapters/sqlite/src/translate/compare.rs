@@ -248,11 +248,11 @@ impl Translator<'_> {
                 let (left, right) =
                     (self.repeatable(|this| this.expression(left))?, self.expression(right)?);
                 let values = self.alike(vec![left.clone(), right], "=")?;
-                let result = if left.of.kind.is_integer() && values[0].of.kind.is_integer() {
-                    &left
-                } else {
-                    &values[0]
-                };
+                // Postgres compares within these families without converting the left side.
+                let (own, common) = (left.of.kind, values[0].of.kind);
+                let kept =
+                    own == common || own.is_integer() && common.is_integer() || own.is_float();
+                let result = if kept { &left } else { &values[0] };
                 let test = self.binary("=", values[0].clone(), values[1].clone())?;
                 Ok(Expr::new(
                     format!("CASE WHEN {} THEN NULL ELSE {} END", test.sql, result.sql),
@@ -302,7 +302,28 @@ impl Translator<'_> {
                 connect(&tests.collect::<Result<Vec<_>>>()?, "OR")
             )));
         }
-        let (left, members) = (self.expression(left)?, self.expressions(members)?);
+        let (left, mut members) = (self.expression(left)?, self.expressions(members)?);
+        // Postgres first gives two or more constants the list's common type. For these two types,
+        // that is not the type in which each pair would be compared.
+        let types = std::iter::once(&left).chain(&members).map(|value| value.of);
+        if let Ok(common) = common_type(types, "").map(Type::unmodified)
+            && matches!(common.scalar(), Some(Kind::Float4 | Kind::Bpchar))
+            && members.len() > 1
+        {
+            let alters = |value: &Expr| match common.kind {
+                Kind::Float4 => ![Kind::Float4, Kind::Unknown].contains(&value.of.kind),
+                _ => value.of.kind == Kind::Text,
+            };
+            let fixed = |value: &Expr| {
+                matches!(value.form, Form::Constant(_) | Form::Parameter(_) | Form::Converted)
+            };
+            if members.iter().all(fixed) {
+                let converted = members.into_iter().map(|value| self.implicit(value, common));
+                members = converted.collect::<Result<_>>()?;
+            } else {
+                refuse_if(members.iter().any(alters), "an IN list that mixes these types")?;
+            }
+        }
         let (left, members) = self.sides(left, members, "=")?;
         Ok(Expr::boolean(format!("({left} {not}IN ({}))", list(members))))
     }

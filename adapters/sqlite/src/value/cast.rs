@@ -46,7 +46,8 @@ pub fn is_free(from: Type, to: Type) -> bool {
     let (source, target) = (from.kind, to.kind);
     let widens = source < target
         && (source.is_integer() && target.is_integer() || source.is_float() && target.is_float());
-    let relabels = matches!(source, Kind::Text | Kind::Varchar) && target.is_string();
+    let relabels =
+        matches!(source, Kind::Text | Kind::Varchar) && target.is_string() && target != Kind::Char;
     from.array == to.array
         && (from == to || to.modifier < 0 && (source == target || widens || relabels))
 }
@@ -75,7 +76,9 @@ pub fn cast(
 fn convert(value: Datum, from: Kind, to: Kind, settings: &Settings) -> Result<Datum> {
     let parse = |text: &str| text::parse(to.into(), text, settings);
     match (&value, to) {
-        (Datum::Text(text), _) if from == Kind::Bpchar => parse(text.trim_end_matches(' ')),
+        (Datum::Text(text), _) if from == Kind::Bpchar && to != Kind::Bytea => {
+            parse(text.trim_end_matches(' '))
+        }
         (Datum::Text(text), _) if from == Kind::Jsonb && (to.is_number() || to == Kind::Bool) => {
             match (json::open(text)?, to) {
                 (Json::Bool(value), Kind::Bool) => Ok(value.into()),

@@ -112,8 +112,9 @@ impl Interval {
     }
 
     pub fn parse(input: &str) -> Result<Self> {
+        let invalid = || error!("22007", "invalid input syntax for type interval: \"{input}\"");
         if !input.contains(|letter: char| letter.is_ascii_digit()) {
-            fail!("22007", "invalid input syntax for type interval: \"{input}\"");
+            return Err(invalid());
         }
         let other_form = || {
             unsupported(format!("the interval \"{input}\""))
@@ -121,47 +122,55 @@ impl Interval {
         };
         let lower = input.to_ascii_lowercase();
         let mut text = lower.trim_ascii().trim_start_matches('@').trim_ascii_start();
-        let mut total = Self::default();
+        let (mut total, mut seen) = (Self::default(), Vec::new());
         while !text.is_empty() {
             if text == "ago" {
                 return total.negated();
             }
             let negative = text.starts_with('-');
             text = text.strip_prefix(['+', '-']).unwrap_or(text);
-            let part = match time::take_clock(&mut text) {
+            let (units, part) = match time::take_clock(&mut text) {
                 Some((hours, minutes @ ..60, micros @ ..=MINUTE)) => {
-                    Self { micros: hours * HOUR + minutes * MINUTE + micros, ..Self::default() }
+                    let micros = hours * HOUR + minutes * MINUTE + micros;
+                    (&["h", "m", "s", "ms", "us"][..], Ok(Self { micros, ..Self::default() }))
                 }
                 Some(_) => fail!("22015", "interval field value out of range: \"{input}\""),
-                None => Self::take_quantity(&mut text).ok_or_else(other_form)??,
+                None => Self::take_quantity(&mut text).ok_or_else(other_form)?,
             };
+            if units.iter().any(|unit| seen.contains(unit)) {
+                return Err(invalid());
+            }
+            seen.extend(units);
+            let part = part?;
             total = total.plus(if negative { part.negated()? } else { part })?;
             text = text.trim_ascii_start();
         }
         Ok(total)
     }
 
-    fn take_quantity(text: &mut &str) -> Option<Result<Self>> {
+    /// Also gives the units that it sets, none of which may come twice.
+    fn take_quantity(text: &mut &str) -> Option<(&'static [&'static str], Result<Self>)> {
         let after =
             text.trim_start_matches(|letter: char| letter.is_ascii_digit() || letter == '.');
         let count: f64 = text.strip_suffix(after)?.parse().ok()?;
         let after = after.trim_ascii_start();
         *text = after.trim_start_matches(|letter: char| letter.is_ascii_alphabetic());
-        let (months, days, micros) = match after.strip_suffix(*text)? {
+        let seconds: &[_] = if count.fract() == 0.0 { &["s"] } else { &["s", "ms", "us"] };
+        let (units, months, days, micros): (&[_], _, _, _) = match after.strip_suffix(*text)? {
             "y" | "yr" | "yrs" | "year" | "years" => {
-                return Some(Self::new((count * 12.0).round_ties_even() as i128, 0, 0));
+                return Some((&["y"], Self::new((count * 12.0).round_ties_even() as i128, 0, 0)));
             }
-            "mon" | "mons" | "month" | "months" => (1, 0, 0),
-            "w" | "week" | "weeks" => (0, 7, 0),
-            "d" | "day" | "days" => (0, 1, 0),
-            "h" | "hr" | "hrs" | "hour" | "hours" => (0, 0, HOUR),
-            "m" | "min" | "mins" | "minute" | "minutes" => (0, 0, MINUTE),
-            "s" | "sec" | "secs" | "second" | "seconds" => (0, 0, SECOND),
-            "" if text.is_empty() => (0, 0, SECOND),
-            "ms" | "millisecond" | "milliseconds" => (0, 0, 1000),
-            "us" | "microsecond" | "microseconds" => (0, 0, 1),
+            "mon" | "mons" | "month" | "months" => (&["mon"], 1, 0, 0),
+            "w" | "week" | "weeks" => (&["w"], 0, 7, 0),
+            "d" | "day" | "days" => (&["d"], 0, 1, 0),
+            "h" | "hr" | "hrs" | "hour" | "hours" => (&["h"], 0, 0, HOUR),
+            "m" | "min" | "mins" | "minute" | "minutes" => (&["m"], 0, 0, MINUTE),
+            "s" | "sec" | "secs" | "second" | "seconds" => (seconds, 0, 0, SECOND),
+            "" if text.is_empty() => (seconds, 0, 0, SECOND),
+            "ms" | "millisecond" | "milliseconds" => (&["ms"], 0, 0, 1000),
+            "us" | "microsecond" | "microseconds" => (&["us"], 0, 0, 1),
             _ => return None,
         };
-        Some(Self { months, days, micros }.scaled(|part| part * count))
+        Some((units, Self { months, days, micros }.scaled(|part| part * count)))
     }
 }
