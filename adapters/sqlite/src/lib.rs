@@ -13,6 +13,7 @@ mod pipe;
 mod session;
 mod settings;
 mod shared;
+mod system;
 mod translate;
 mod value;
 

@@ -3,9 +3,10 @@
 use std::time::Duration;
 
 use super::{Library, Volatility};
-use crate::error::fail;
-use crate::value::Kind::{Bool, Float8, Int8, Text, Uuid, Void};
-use crate::value::{Datum, mismatch, text};
+use crate::error::{fail, undefined_table, unsupported};
+use crate::system::names;
+use crate::value::Kind::{Bool, Float8, Int4, Int8, Oid, Text, Uuid, Void};
+use crate::value::{Datum, Kind, Type, mismatch, text};
 
 pub fn add(library: &mut Library) {
     library.add("set_config", &[Text, Text, Bool], Text, |v, call| {
@@ -27,9 +28,7 @@ pub fn add(library: &mut Library) {
     });
     library.add("current_schema", &[], Text, |_, _| Ok("public".into()));
     library.add("current_database", &[], Text, |_, call| Ok(call.shared.site.as_str().into()));
-    library.add("pg_backend_pid", &[], crate::value::Kind::Int4, |_, call| {
-        Ok(Datum::Int(call.shared.id.into()))
-    });
+    library.add("pg_backend_pid", &[], Int4, |_, call| Ok(Datum::Int(call.shared.id.into())));
     library.add("lastval", &[], Int8, |_, call| match call.settings.last_key {
         Some(key) => Ok(Datum::Int(key)),
         None => fail!("55000", "lastval is not yet defined in this session"),
@@ -45,8 +44,50 @@ pub fn add(library: &mut Library) {
         bytes[8] = bytes[8] & 0x3f | 0x80;
         text::uuid(&bytes).ok_or_else(mismatch)
     });
+    // No advisory lock can be taken here, so none is ever held.
+    library.add("pg_advisory_unlock_all", &[], Void, |_, _| Ok("".into()));
+    add_catalog(library);
     library.mark("set_config", |builtin| builtin.strict = false);
     library.mark("set_config current_setting lastval pg_sleep random gen_random_uuid", |builtin| {
         builtin.volatility = Volatility::Volatile;
     });
+}
+
+/// The functions of the system catalogs that need no schema.
+fn add_catalog(library: &mut Library) {
+    library.add("format_type", &[Oid, Int4], Text, |v, _| {
+        let Ok(oid) = v[0].int() else { return Ok(Datum::Null) };
+        let of = u32::try_from(oid).ok().and_then(Type::from_oid);
+        let modifier = v[1].int().map_or(-1, |modifier| modifier as i32);
+        match of.filter(|of| i64::from(of.oid()) == oid && of.kind != Kind::Unknown) {
+            _ if oid == 0 => Ok("-".into()),
+            Some(of) => Ok(names::type_name(Type { modifier, ..of }).into()),
+            None => Err(unsupported(format!("the type with OID {oid}"))),
+        }
+    });
+    library.add("quote_ident", &[Text], Text, |v, _| Ok(names::identifier(v[0].text()?).into()));
+    // The catalogs hold expressions as text, and a file holds no comments.
+    library.add("pg_get_expr", &[Text, Oid], Text, |v, _| Ok(v[0].clone()));
+    library.add("pg_get_expr", &[Text, Oid, Bool], Text, |v, _| Ok(v[0].clone()));
+    library.add("obj_description", &[Oid, Text], Text, |_, _| Ok(Datum::Null));
+    library.add("col_description", &[Oid, Int4], Text, |_, _| Ok(Datum::Null));
+    library.add("catalog_refuse", &[Text], Text, |v, _| Err(unsupported(v[0].text()?)));
+    library.add("catalog_name", &[Text, Int8], Text, |v, _| {
+        let of = Type::from_code(v[1].int()?).ok_or_else(mismatch)?;
+        names::normal(of.kind, v[0].text()?).map(Datum::from)
+    });
+    library.add("catalog_missing", &[Text, Int8, Bool], Text, |v, _| {
+        let (name, of) = (v[0].text()?, Type::from_code(v[1].int()?).ok_or_else(mismatch)?);
+        match of.kind {
+            _ if name.starts_with("pg_") || name.starts_with("information_schema.") => {
+                Err(unsupported("this part of the system catalog"))
+            }
+            _ if v[2].int()? == 0 => Ok(Datum::Null),
+            _ if name.parse::<u32>().is_ok() => Ok(name.into()),
+            Kind::Regtype => Err(unsupported(format!("type \"{name}\""))),
+            Kind::Regclass => Err(undefined_table(name)),
+            _ => fail!("3F000", "schema \"{name}\" does not exist"),
+        }
+    });
+    library.mark("format_type", |builtin| builtin.strict = false);
 }

@@ -2,6 +2,7 @@
 
 use pg_query::protobuf::FuncCall;
 
+use super::system::is_reg;
 use super::{Expr, Translator, aggregate, list, tree};
 use crate::builtin::{self, Volatility};
 use crate::error::{Result, error, fail, refuse_if, unsupported};
@@ -25,11 +26,15 @@ impl Translator<'_> {
             fail!("42809", "{name} is not an aggregate function");
         }
         let mut values = self.expressions(&call.args)?;
+        if let Some(value) = self.catalog_call(name, &values)? {
+            return Ok(value);
+        }
         match (name, values.as_mut_slice()) {
             ("concat", [_, ..]) => {
                 Ok(Expr::new(format!("concat({})", list(self.texts(values)?)), Kind::Text))
             }
-            ("concat_ws", [_, _, ..]) => {
+            ("concat_ws", [separator, _, ..]) => {
+                *separator = self.implicit(separator.clone(), Kind::Text)?;
                 Ok(Expr::new(format!("concat_ws({})", list(self.texts(values)?)), Kind::Text))
             }
             ("pg_typeof", [value]) => Expr::constant(value.of.to_string().into(), Kind::Text),
@@ -67,7 +72,10 @@ impl Translator<'_> {
 
     /// Calls the overload of a function or operator that fits `values`.
     pub(super) fn builtin(&mut self, name: &str, values: Vec<Expr>) -> Result<Expr> {
-        let types: Vec<_> = values.iter().map(|value| value.of).collect();
+        let types: Vec<_> = values
+            .iter()
+            .map(|value| if is_reg(value.of) { Kind::Oid.into() } else { value.of })
+            .collect();
         let operator = !name.starts_with(char::is_alphabetic);
         let Some(builtin) = builtin::resolve(name, &types) else {
             let call = format!(

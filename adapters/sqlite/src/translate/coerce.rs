@@ -1,5 +1,6 @@
 //! Conversions between types, and the type that several values have in common.
 
+use super::system::is_reg;
 use super::{Expr, Form, Translator};
 use crate::builtin::Volatility;
 use crate::database::declared::Storage;
@@ -25,7 +26,10 @@ pub fn common_type(types: impl IntoIterator<Item = Type>, construct: &str) -> Re
     let mut same_modifier = true;
     for next in types {
         same_modifier &= next.modifier >= 0 && common.is_none_or(|common| common == next);
-        let implicit = |from, to| cast::context(from, to) == Some(Context::Implicit);
+        let implicit = |from, to: Type| {
+            cast::context(from, to) == Some(Context::Implicit)
+                || is_reg(from) && to.kind.is_integer()
+        };
         common = match common {
             _ if next.kind == Kind::Unknown => common,
             Some(common) if implicit(next, common) => Some(common),
@@ -45,11 +49,14 @@ impl Translator<'_> {
             && let Some(inferred) = self.parameters.get_mut(index)
         {
             if inferred.kind == Kind::Unknown {
-                *inferred = to.unmodified();
+                *inferred = if is_reg(to) { Kind::Text.into() } else { to.unmodified() };
             }
             value.of = *inferred;
         }
         let from = value.of;
+        if is_reg(from) || is_reg(to) {
+            return self.reg_cast(value, to, context);
+        }
         match cast::context(from, to) {
             Some(needed) if needed <= context => {}
             _ if context == Context::Explicit && from.kind == Kind::Interval => {

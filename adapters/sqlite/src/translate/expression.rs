@@ -8,6 +8,7 @@ use pg_query::protobuf::{
 use pg_query::{Node, NodeEnum};
 
 use super::compare::Purpose;
+use super::system::with_rows_in_from;
 use super::tree::{self, each, required};
 use super::{Expr, Form, MAX_SQL, Translator, list};
 use crate::error::{Result, fail, refuse_if, unsupported};
@@ -285,7 +286,7 @@ impl Translator<'_> {
         let kind = link.sub_link_type();
         let tested =
             link.testexpr.as_ref().map(|node| self.row(node)).transpose()?.unwrap_or_default();
-        let mut query = self.select(tree::select(&link.subselect)?)?;
+        let mut query = self.select(&with_rows_in_from(tree::select(&link.subselect)?))?;
         self.settle_outputs(&mut query.outputs)?;
         if kind == SubLinkType::ExistsSublink {
             return Ok(Expr::boolean(format!("EXISTS ({})", query.render())));

@@ -11,6 +11,7 @@ use super::expression::connect;
 use super::guard::FENCE;
 use super::scope::{self, Cte, Field, Range};
 use super::select::Query;
+use super::system::ANCESTORS;
 use super::tree::{self, each, required};
 use super::{Expr, Form, Translator, list};
 use crate::error::{Result, error, fail, refuse_if, unsupported};
@@ -185,6 +186,9 @@ impl Translator<'_> {
             }
             return Ok((cte.sqlite_name.clone(), subquery_range(&cte.name, alias, &cte.fields)));
         }
+        if let Some(catalog) = self.find_catalog(name) {
+            return self.catalog(catalog, name, alias);
+        }
         let table = self.table(name, Reach::Read)?;
         Ok((self.readable(&table, alias)?, self.table_range(&table, &name.relname, alias)))
     }
@@ -203,6 +207,12 @@ impl Translator<'_> {
             "generate_series" => {
                 let (sql, of) = self.series(&call.args)?;
                 (sql, Expr::new(format!("{alias}.c0"), of), format!("{alias}.c1"))
+            }
+            ANCESTORS if call.args.len() == 1 => {
+                let table = self.expression(&call.args[0])?;
+                self.implicit(table, Kind::Regclass)?;
+                let value = Expr::new(format!("{alias}.c0"), Kind::Regclass);
+                ("(SELECT NULL AS c0, 1 AS c1 WHERE 0)".to_owned(), value, format!("{alias}.c1"))
             }
             "unnest" => match self.expressions(&call.args)?.as_slice() {
                 [array] if array.of.array => {
@@ -228,8 +238,9 @@ impl Translator<'_> {
                 )
             }
         };
+        let column = (name == ANCESTORS).then_some("relid");
         let name = function.alias.as_ref().map_or(name, |alias| &alias.aliasname);
-        let mut fields = vec![Field::new(name, value)];
+        let mut fields = vec![Field::new(column.unwrap_or(name), value)];
         fields.extend(
             function.ordinality.then(|| Field::new("ordinality", Expr::new(position, Kind::Int8))),
         );

@@ -14,6 +14,7 @@ mod from;
 mod guard;
 mod scope;
 mod select;
+mod system;
 mod table;
 pub mod tree;
 mod view;
@@ -144,6 +145,7 @@ pub struct Translator<'a> {
     /// Whether the SQL will be kept in the file, where it should be as plain as it can be.
     in_schema: bool,
     guarding: guard::Guarding,
+    catalogs: system::Catalogs,
 }
 
 impl<'a> Translator<'a> {
@@ -161,6 +163,7 @@ impl<'a> Translator<'a> {
             volatility: Volatility::Immutable,
             in_schema: false,
             guarding: guard::Guarding::default(),
+            catalogs: system::Catalogs::default(),
         }
     }
 

@@ -229,6 +229,14 @@ impl Translator<'_> {
             None if qualifier.is_empty() && self.range(path).is_ok() => {
                 Err(unsupported("a whole row as a value"))
             }
+            None if self
+                .catalogs
+                .ranges
+                .iter()
+                .any(|range| qualifier.last().is_none_or(|last| last == range)) =>
+            {
+                Err(unsupported(format!("column \"{name}\" of the system catalog")))
+            }
             None if qualifier.is_empty() => fail!("42703", "column \"{name}\" does not exist"),
             None => fail!("42703", "column {} does not exist", path.join(".")),
         }

@@ -7,7 +7,7 @@ use tiergate_adapters::frame::Reader;
 use super::interval::Interval;
 use super::time::{self, DAY};
 use super::{Datum, Kind, Type, mismatch, numeric, text, utf8};
-use crate::error::{Result, SqlError, error, fail, refuse_if};
+use crate::error::{Result, SqlError, error, fail, refuse_if, unsupported};
 use crate::settings::DEFAULTS;
 
 const NEGATIVE: u16 = 0x4000;
@@ -29,6 +29,8 @@ pub fn parse(of: Type, bytes: &[u8]) -> Result<Datum> {
         Kind::Bool => (exactly(bytes)? != [0]).into(),
         Kind::Int2 => Datum::Int(i16::from_be_bytes(exactly(bytes)?).into()),
         Kind::Int4 => Datum::Int(i32::from_be_bytes(exactly(bytes)?).into()),
+        Kind::Oid => Datum::Int(u32::from_be_bytes(exactly(bytes)?).into()),
+        kind if kind >= Kind::Regclass => return Err(unsupported(format!("{of} in binary"))),
         Kind::Int8 => Datum::Int(int8()?),
         Kind::Float4 => text::float(f32::from_be_bytes(exactly(bytes)?).into())?,
         Kind::Float8 => text::float(f64::from_be_bytes(exactly(bytes)?))?,
@@ -99,7 +101,9 @@ pub fn put(of: Type, value: &Datum, out: &mut BytesMut) -> Result<()> {
         (Datum::Null, _) => return Ok(()),
         (Datum::Int(value), Kind::Bool) => out.put_u8(*value as u8),
         (Datum::Int(value), Kind::Int2) => out.put_i16(*value as i16),
-        (Datum::Int(value), Kind::Int4) => out.put_i32(*value as i32),
+        (Datum::Int(value), Kind::Int4 | Kind::Oid) => out.put_i32(*value as i32),
+        (Datum::Text(text), Kind::Char) => out.put_u8(text.bytes().next().unwrap_or(0)),
+        (_, kind) if kind >= Kind::Regclass => return Err(unsupported(format!("{of} in binary"))),
         (Datum::Int(i64::MAX), Kind::Date) => out.put_i32(i32::MAX),
         (Datum::Int(i64::MIN), Kind::Date) => out.put_i32(i32::MIN),
         (Datum::Int(value), Kind::Date) => out.put_i32((value / DAY) as i32),

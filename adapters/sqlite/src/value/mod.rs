@@ -29,11 +29,13 @@ pub enum Kind {
     Bool,
     Int2,
     Int4,
+    Oid,
     Int8,
     Numeric,
     Float4,
     Float8,
     Bpchar,
+    Char,
     Varchar,
     Text,
     Bytea,
@@ -45,20 +47,25 @@ pub enum Kind {
     Uuid,
     Json,
     Jsonb,
+    Regclass,
+    Regtype,
+    Regnamespace,
 }
 
 /// Kind, OID, array OID, size, internal name and SQL name; in the order of [`Kind`].
-const KINDS: [(Kind, u32, u32, i16, &str, &str); 21] = [
+const KINDS: [(Kind, u32, u32, i16, &str, &str); 26] = [
     (Kind::Unknown, 705, 0, -2, "unknown", "unknown"),
     (Kind::Void, 2278, 0, 4, "void", "void"),
     (Kind::Bool, 16, 1000, 1, "bool", "boolean"),
     (Kind::Int2, 21, 1005, 2, "int2", "smallint"),
     (Kind::Int4, 23, 1007, 4, "int4", "integer"),
+    (Kind::Oid, 26, 1028, 4, "oid", "oid"),
     (Kind::Int8, 20, 1016, 8, "int8", "bigint"),
     (Kind::Numeric, 1700, 1231, -1, "numeric", "numeric"),
     (Kind::Float4, 700, 1021, 4, "float4", "real"),
     (Kind::Float8, 701, 1022, 8, "float8", "double precision"),
     (Kind::Bpchar, 1042, 1014, -1, "bpchar", "character"),
+    (Kind::Char, 18, 1002, 1, "char", "\"char\""),
     (Kind::Varchar, 1043, 1015, -1, "varchar", "character varying"),
     (Kind::Text, 25, 1009, -1, "text", "text"),
     (Kind::Bytea, 17, 1001, -1, "bytea", "bytea"),
@@ -70,9 +77,16 @@ const KINDS: [(Kind, u32, u32, i16, &str, &str); 21] = [
     (Kind::Uuid, 2950, 2951, 16, "uuid", "uuid"),
     (Kind::Json, 114, 199, -1, "json", "json"),
     (Kind::Jsonb, 3802, 3807, -1, "jsonb", "jsonb"),
+    (Kind::Regclass, 2205, 2210, 4, "regclass", "regclass"),
+    (Kind::Regtype, 2206, 2211, 4, "regtype", "regtype"),
+    (Kind::Regnamespace, 4089, 4090, 4, "regnamespace", "regnamespace"),
 ];
 
 impl Kind {
+    pub fn all() -> impl Iterator<Item = Self> {
+        KINDS.iter().map(|entry| entry.0)
+    }
+
     pub fn from_name(name: &str) -> Option<Self> {
         let name = if name == "name" { "text" } else { name };
         KINDS.iter().skip(2).find(|entry| entry.4 == name).map(|entry| entry.0)
@@ -121,6 +135,7 @@ impl Kind {
     pub fn holds(self, value: i64) -> bool {
         match self {
             Self::Int2 => i16::try_from(value).is_ok(),
+            Self::Oid => u32::try_from(value).is_ok(),
             Self::Int4 => i32::try_from(value).is_ok(),
             _ => true,
         }

@@ -1,5 +1,6 @@
 //! Drives connections to real SQLite files, and compares their replies with a real Postgres's.
 
+mod catalogs;
 mod exceptions;
 mod files;
 mod lease;
