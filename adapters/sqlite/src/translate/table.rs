@@ -56,6 +56,7 @@ pub fn read_column(table: &str, definition: &ColumnDef, rules: &mut Vec<Rule>) -
         _ => None,
     };
     let of = serial.map_or_else(|| tree::type_of(type_name), |kind| Ok(kind.into()))?;
+    refuse_if(super::system::is_reg(of), "a column that holds an object's name")?;
     let mut column =
         Column { serial: serial.is_some(), ..new_column(table, &definition.colname, of) };
     for constraint in each!(definition.constraints, Constraint) {
@@ -199,7 +200,7 @@ impl Translator<'_> {
             };
             match constraint.contype() {
                 ConstrType::ConstrDefault => {
-                    sql += &format!(" DEFAULT ({})", self.kept(&Table::default(), value)?.sql)
+                    sql += &format!(" {}", self.default_sql(column, &constraint.raw_expr)?)
                 }
                 ConstrType::ConstrGenerated => {
                     sql += &format!(" AS ({}) STORED", self.kept(table, value)?.sql);
@@ -221,6 +222,31 @@ impl Translator<'_> {
             (name, ..) => name.to_owned(),
         };
         Ok(format!("CONSTRAINT {} CHECK ({test})", quote_name(&name)))
+    }
+
+    pub(super) fn default_sql(
+        &mut self,
+        column: &Column,
+        value: &Option<Box<Node>>,
+    ) -> Result<String> {
+        let value = self.kept(&Table::default(), |this| {
+            this.operand(value).and_then(|value| this.assign(value, column))
+        })?;
+        Ok(format!("DEFAULT ({})", value.sql))
+    }
+
+    pub(super) fn foreign_key_sql(&mut self, table: &Table, rule: &Rule) -> Result<String> {
+        let columns = key_columns(table, rule)?;
+        let name = match rule.0.conname.as_str() {
+            "" => format!("{}_{}_fkey", table.name, names(&columns).join("_")),
+            name => name.to_owned(),
+        };
+        let references = self.references_sql(table, rule)?;
+        Ok(format!(
+            "CONSTRAINT {} FOREIGN KEY ({}) {references}",
+            quote_name(&name),
+            quoted(&columns)
+        ))
     }
 
     /// The REFERENCES clause of a foreign key.
@@ -280,7 +306,11 @@ impl Translator<'_> {
             "d" => "SET DEFAULT",
             _ => "NO ACTION",
         };
-        let deferred = if key.initdeferred { " DEFERRABLE INITIALLY DEFERRED" } else { "" };
+        let deferred = match (key.initdeferred, key.deferrable) {
+            (true, _) => " DEFERRABLE INITIALLY DEFERRED",
+            (_, true) => " DEFERRABLE INITIALLY IMMEDIATE",
+            _ => "",
+        };
         let actions = format!(
             "ON DELETE {} ON UPDATE {}",
             action(&key.fk_del_action),
@@ -340,11 +370,7 @@ impl Translator<'_> {
         for rule in others {
             constraints.push(match rule.0.contype() {
                 ConstrType::ConstrCheck => self.check_sql(&table, rule)?,
-                ConstrType::ConstrForeign => format!(
-                    "FOREIGN KEY ({}) {}",
-                    quoted(&key_columns(&table, rule)?),
-                    self.references_sql(&table, rule)?
-                ),
+                ConstrType::ConstrForeign => self.foreign_key_sql(&table, rule)?,
                 _ => return Err(unsupported("this constraint")),
             });
         }

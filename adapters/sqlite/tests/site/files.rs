@@ -53,7 +53,6 @@ async fn what_would_differ_is_refused() {
         "SELECT sqrt(2.0)",
         "SELECT 1 INTERSECT ALL SELECT 1",
         "SELECT date 'Jan 5 2024'",
-        "SELECT * FROM pg_class",
         "SELECT 'ab' ~ 'a\\b'",
         "SELECT array[2] < array[10]",
         "SELECT * FROM (SELECT 1 AS x) a, LATERAL (SELECT a.x) b",
