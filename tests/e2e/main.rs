@@ -1,9 +1,11 @@
 //! End-to-end tests: the real binary, real databases and real clients.
 
 mod adoption;
+mod clients;
 mod commands;
 mod commit;
 mod crashes;
+mod differential;
 mod garbage;
 mod guard;
 mod harness;
@@ -19,8 +21,11 @@ mod protocol;
 mod provision;
 mod roles;
 mod routing;
+mod sameness;
+mod sqlite_catalogs;
 mod sqlite_guard;
 mod tools;
+mod transport;
 
 use tiergate_tests::{Binary, Config, Database, Kind, Proxy};
 

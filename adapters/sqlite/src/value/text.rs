@@ -2,6 +2,8 @@
 
 use std::num::IntErrorKind;
 
+use bigdecimal::BigDecimal;
+
 use super::interval::Interval;
 use super::{Datum, Kind, Type, array, json, numeric, time};
 use crate::error::{Result, error, fail, invalid_input, refuse_if};
@@ -20,15 +22,17 @@ pub fn parse(of: Type, text: &str, settings: &Settings) -> Result<Datum> {
     let range = || error!("22003", "value \"{text}\" is out of range for type {of}");
     Ok(match of.kind {
         Kind::Bool => parse_bool(text).ok_or_else(invalid)?.into(),
-        Kind::Int2 | Kind::Int4 | Kind::Int8 => match text.trim_ascii().parse::<i64>() {
-            Ok(value) if of.kind.holds(value) => Datum::Int(value),
-            Err(cause)
-                if matches!(cause.kind(), IntErrorKind::Empty | IntErrorKind::InvalidDigit) =>
-            {
-                return Err(invalid());
+        Kind::Int2 | Kind::Int4 | Kind::Oid | Kind::Int8 => {
+            match text.trim_ascii().parse::<i64>() {
+                Ok(value) if of.kind.holds(value) => Datum::Int(value),
+                Err(cause)
+                    if matches!(cause.kind(), IntErrorKind::Empty | IntErrorKind::InvalidDigit) =>
+                {
+                    return Err(invalid());
+                }
+                _ => return Err(range()),
             }
-            _ => return Err(range()),
-        },
+        }
         Kind::Float4 | Kind::Float8 => {
             let digits = text.trim_ascii();
             let value = match of.kind {
@@ -46,6 +50,8 @@ pub fn parse(of: Type, text: &str, settings: &Settings) -> Result<Datum> {
         }
         Kind::Numeric => Datum::Numeric(numeric::parse(text)?),
         Kind::Unknown | Kind::Void | Kind::Bpchar | Kind::Varchar | Kind::Text => text.into(),
+        Kind::Regclass | Kind::Regtype | Kind::Regnamespace => text.into(),
+        Kind::Char => text.chars().take(1).collect::<String>().into(),
         Kind::Bytea => Datum::Bytes(parse_bytea(text)?),
         Kind::Date | Kind::Timestamp | Kind::Timestamptz | Kind::Time => {
             Datum::Int(time::parse(of.kind, text, settings)?)
@@ -124,6 +130,40 @@ pub fn parse_bool(text: &str) -> Option<bool> {
     }
 }
 
+/// The fewest digits that read back as `value`, in scientific form. Unlike Rust, Postgres rounds
+/// a tie to even, and will not use a number that lies just halfway to the next float.
+fn shortest(kind: Kind, value: f64) -> String {
+    let (narrow, single) = (kind == Kind::Float4, value as f32);
+    let (first, neighbours, whole_from) = if narrow {
+        (format!("{single:e}"), [single.next_down(), single.next_up()].map(f64::from), 1e7)
+    } else {
+        (format!("{value:e}"), [value.next_down(), value.next_up()], 1e15)
+    };
+    let halfway = |text: &str| {
+        let exact = |value: f64| BigDecimal::try_from(value).ok();
+        let twice = text.parse::<BigDecimal>().ok().map(|number| number.double());
+        neighbours.iter().any(|&other| exact(other).zip(exact(value)).map(|(a, b)| a + b) == twice)
+    };
+    let fits = |text: &String| {
+        let same = if narrow { text.parse() == Ok(single) } else { text.parse() == Ok(value) };
+        same && !(value.abs() > whole_from && halfway(text))
+    };
+    let least = first.bytes().take_while(|&byte| byte != b'e').filter(u8::is_ascii_digit).count();
+    let rounded = |digits: usize| format!("{value:.*e}", digits.saturating_sub(1));
+    let mut tries = [rounded(least), first].into_iter().chain((least + 1..17).map(rounded));
+    tries.find(fits).unwrap_or_else(|| rounded(17))
+}
+
+/// Writes a number with a small exponent out in full.
+fn positional(mantissa: &str, exponent: i32) -> String {
+    let sign = if mantissa.starts_with('-') { "-" } else { "" };
+    let zeros = "0".repeat(exponent.min(0).unsigned_abs() as usize);
+    let point = exponent.max(0) as usize + 1;
+    let digits = format!("{:0<point$}", zeros + &mantissa.replace(['-', '.'], ""));
+    let (whole, fraction) = digits.split_at(point);
+    format!("{sign}{whole}.{}", fraction.trim_end_matches('0')).trim_end_matches('.').to_owned()
+}
+
 fn format_float(kind: Kind, value: f64, extra_digits: i32) -> String {
     if value.is_infinite() {
         return if value > 0.0 { "Infinity" } else { "-Infinity" }.to_owned();
@@ -131,14 +171,13 @@ fn format_float(kind: Kind, value: f64, extra_digits: i32) -> String {
     let sure = if kind == Kind::Float4 { 6 } else { 15 };
     let digits = (sure + extra_digits.min(0)).max(1);
     let scientific = match (extra_digits > 0, kind) {
-        (true, Kind::Float4) => format!("{:e}", value as f32),
-        (true, _) => format!("{value:e}"),
+        (true, _) => shortest(kind, value),
         (false, _) => format!("{value:.*e}", digits as usize - 1),
     };
     let (mantissa, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));
     let exponent: i32 = exponent.parse().unwrap_or(0);
     if (-4..digits).contains(&exponent) {
-        return scientific.parse::<f64>().unwrap_or(value).to_string();
+        return positional(mantissa, exponent);
     }
     format!("{}e{exponent:+03}", mantissa.trim_end_matches('0').trim_end_matches('.'))
 }

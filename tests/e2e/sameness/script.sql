@@ -1,0 +1,99 @@
+DECLARE c CURSOR FOR SELECT 1
+BEGIN
+DECLARE c NO SCROLL CURSOR FOR SELECT * FROM items ORDER BY id
+FETCH c
+FETCH FORWARD 2 FROM c
+MOVE 2 IN c
+DELETE FROM items WHERE id > 6
+SAVEPOINT a
+FETCH NEXT FROM c
+DECLARE inner_one CURSOR FOR SELECT 1 / (id - 2) FROM items
+FETCH 1 FROM inner_one
+FETCH 1 FROM inner_one
+ROLLBACK TO a
+FETCH inner_one
+ROLLBACK TO a
+DECLARE c CURSOR FOR SELECT 1
+ROLLBACK TO a
+FETCH ALL FROM c
+FETCH ALL FROM c
+MOVE ALL IN c
+CLOSE c
+DECLARE c BINARY CURSOR FOR SELECT * FROM items ORDER BY id
+FETCH 2 FROM c
+CLOSE ALL
+CLOSE c
+ROLLBACK
+
+BEGIN
+INSERT INTO items VALUES (20, 'kept', 1)
+SAVEPOINT a
+INSERT INTO items VALUES (21, 'undone', 1)
+SAVEPOINT b
+INSERT INTO items VALUES (21, 'again', 1)
+SELECT 1
+ROLLBACK TO a
+RELEASE b
+ROLLBACK TO a
+RELEASE a
+COMMIT
+SELECT * FROM items ORDER BY id
+
+CREATE TABLE copied AS SELECT id, name, price * 2 AS twice FROM items
+ALTER TABLE copied ADD PRIMARY KEY (id)
+ALTER TABLE copied ADD CONSTRAINT positive CHECK (twice > 0)
+ALTER TABLE copied ALTER name SET NOT NULL
+INSERT INTO copied (id) VALUES (30)
+ALTER TABLE copied ALTER name SET DEFAULT 'it''s, (new)'
+INSERT INTO copied (id) VALUES (30)
+ALTER TABLE copied ALTER name SET DEFAULT upper('newer')
+INSERT INTO copied (id) VALUES (31)
+ALTER TABLE copied ADD COLUMN stock int DEFAULT 7 NOT NULL
+ALTER TABLE copied ALTER stock DROP DEFAULT
+INSERT INTO copied (id) VALUES (32)
+ALTER TABLE copied ALTER stock DROP NOT NULL, ALTER name DROP DEFAULT, ALTER name DROP NOT NULL
+INSERT INTO copied (id) VALUES (32)
+BEGIN; ALTER TABLE copied ALTER stock SET DEFAULT 1; ROLLBACK
+INSERT INTO copied (id) VALUES (33)
+ALTER TABLE copied ALTER stock SET DEFAULT 'many'
+ALTER TABLE copied ALTER missing DROP DEFAULT
+INSERT INTO copied (id, twice) VALUES (34, -1)
+SELECT * FROM copied ORDER BY id
+
+ALTER TABLE copied ADD FOREIGN KEY (id) REFERENCES items
+ALTER TABLE copied ADD CONSTRAINT stocked FOREIGN KEY (stock) REFERENCES items (id) DEFERRABLE INITIALLY DEFERRED
+INSERT INTO copied (id, stock) VALUES (40, 99)
+DELETE FROM items WHERE id = 7
+BEGIN; INSERT INTO copied (id, stock) VALUES (40, 99); INSERT INTO items (id) VALUES (99); COMMIT
+BEGIN
+INSERT INTO copied (id, stock) VALUES (42, 97)
+SAVEPOINT a
+SET CONSTRAINTS ALL IMMEDIATE
+ROLLBACK TO a
+DELETE FROM copied WHERE id = 42
+SET CONSTRAINTS ALL IMMEDIATE
+SAVEPOINT b
+INSERT INTO copied (id, stock) VALUES (42, 97)
+ROLLBACK TO b
+SET CONSTRAINTS ALL DEFERRED
+INSERT INTO copied (id, stock) VALUES (42, 97)
+COMMIT
+ALTER TABLE copied DROP CONSTRAINT stocked
+INSERT INTO copied (id, stock) VALUES (41, 98)
+SELECT * FROM copied ORDER BY id
+
+CREATE TABLE counted (id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, name text)
+INSERT INTO counted (name) VALUES ('a'), ('b') RETURNING id
+INSERT INTO counted VALUES (9, 'c')
+
+SELECT 100000001490116.125::float8, 1e23::float8, 33554448::float4, 5e-324::float8, 1.7976931348623157e308::float8, 3.4028235e38::float4, 0::float8, -0.5::float4
+SELECT 0.1::float4 IN (0.1, 0), 0.1::float4 IN (0.1), 'a'::char(2) IN ('a '::text, 'b'::text)
+SELECT nullif(0.1::float4, 1), nullif(price, 1) FROM items ORDER BY id
+SELECT 32767::int2 << 1, -4::int2 >> 1, '1'::jsonb -> 0, '"a"'::jsonb ->> -1, '1'::jsonb -> 1, '1'::json -> 0
+SELECT concat_ws('a'::char(3), 1, 2), 'a'::char(3)::bytea
+SELECT chr(-1)
+SELECT exp(-1000::float8)
+SELECT '1 day 1 day'::interval
+SELECT '1 hour 02:00'::interval
+SELECT '1.5 s 3 ms'::interval
+SELECT '1 week 1 day 1 s 3 ms'::interval
