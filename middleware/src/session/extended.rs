@@ -9,7 +9,7 @@ use tiergate_adapters::frame::backend::{self, Bare};
 use tiergate_adapters::frame::frontend::{Arguments, Formats, Message, Target};
 use tiergate_adapters::frame::{self, Oid, Reader};
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::{Command, Plan, Schema, Statement};
+use tiergate_analyse::{Command, Discard, Plan, Schema, Statement};
 use tiergate_config::{SiteConfig, SiteId};
 
 use super::Session;
@@ -18,6 +18,7 @@ use super::locking::Call;
 use super::lone::Sent;
 use super::portals::{LocalPortal, Portal, RemotePortal};
 use super::remote::{Company, Route, is_remote};
+use super::transaction::outside_block;
 use crate::link::{Origin, Prepared};
 use crate::wire::Fault;
 
@@ -89,6 +90,22 @@ impl Session {
         Ok(())
     }
 
+    /// Why a statement that names a cursor or another statement could not run now. Postgres parses,
+    /// describes and binds it all the same, and fails only its Execute.
+    fn obstacle(&mut self, prepared: &Prepared) -> Option<SqlError> {
+        match prepared.command()? {
+            Command::Execute { name } => self.statements.get(name).err(),
+            Command::Fetch { name } => self.portals.site_of(name).err(),
+            Command::Declare { hold: false, .. } if !self.transaction.explicit => {
+                Some(outside_block("DECLARE CURSOR"))
+            }
+            Command::Declare { name, .. } => {
+                self.portals.check_new(name, 0, &self.proxy.config.limits).err()
+            }
+            _ => None,
+        }
+    }
+
     pub(super) async fn parse(
         &mut self,
         name: &str,
@@ -127,7 +144,8 @@ impl Session {
         prepared: &Arc<Prepared>,
         statement: &Statement,
     ) -> Result<(), Fault> {
-        let site = match bound_next(name, self.client.ahead()) {
+        let bound = bound_next(name, self.client.ahead());
+        let site = match bound.filter(|_| self.obstacle(prepared).is_none()) {
             // Admitting it now keeps Parse and Bind in one round trip.
             Some((arguments, company)) => {
                 if company != Company::Alone && !self.transaction.started {
@@ -164,7 +182,8 @@ impl Session {
         let size = prepared.size() + arguments.raw.len();
         self.portals.check_new(name, size, &self.proxy.config.limits)?;
         let company = company(name, messages(self.client.ahead()));
-        let route = match (self.admitted.take(), remote(&prepared)) {
+        let blocked = self.obstacle(&prepared).is_some();
+        let route = match (self.admitted.take(), remote(&prepared).filter(|_| !blocked)) {
             (Some(route), _) => Some(route),
             (None, Some(_)) => {
                 if company != Company::Alone && !self.transaction.started {
@@ -210,7 +229,12 @@ impl Session {
                 }
                 self.acknowledge(Bare::BindComplete).await?;
                 let result_formats = arguments.result_formats.0.to_vec();
-                Portal::Local(Box::new(LocalPortal { prepared, result_formats, progress: None }))
+                Portal::Local(Box::new(LocalPortal {
+                    prepared,
+                    result_formats,
+                    blocked,
+                    progress: None,
+                }))
             }
         };
         self.portals.insert(name, portal, self.transaction.savepoint_serial);
@@ -221,7 +245,9 @@ impl Session {
         let (prepared, formats) = match target {
             Target::Statement => {
                 let prepared = self.statements.get(name)?;
-                if let Some(statement) = remote(&prepared) {
+                let blocked = self.obstacle(&prepared).is_some()
+                    && !matches!(prepared.command(), Some(Command::Declare { .. }));
+                if let Some(statement) = remote(&prepared).filter(|_| !blocked) {
                     self.transaction.permit(prepared.command())?;
                     let route = match &self.admitted {
                         Some(route) => route.clone(),
@@ -263,6 +289,8 @@ impl Session {
         if command.is_some() || portal.site().is_some() {
             self.transaction.permit(command)?;
         }
+        self.transaction.pipelined |=
+            !matches!(command, None | Some(Command::Discard(Discard::All)));
         match portal {
             Portal::Remote(portal) => {
                 let (prepared, arguments) = (portal.prepared.clone(), portal.arguments.clone());
@@ -273,6 +301,7 @@ impl Session {
                 if unchecked {
                     route = Box::pin(self.readmit(name, call, &route)).await?;
                 }
+                self.check_writable(&route)?;
                 self.execute_at(route.site, route.plan.as_deref(), name, max_rows).await?;
                 if route.lone {
                     self.settle_lone(
@@ -339,6 +368,15 @@ impl Session {
             Some(_) => {
                 let message = format!("portal \"{name}\" cannot be run");
                 return Err(SqlError::new(SqlState::NOT_IN_PREREQUISITE_STATE, message).into());
+            }
+            None if local.blocked => {
+                let stale = || {
+                    SqlError::unsupported(format!(
+                        "portal \"{name}\" was bound before it could run"
+                    ))
+                    .with_hint("Bind it again.")
+                };
+                return Err(self.obstacle(&prepared).unwrap_or_else(stale).into());
             }
             None if is_remote(statement.command()) => {
                 self.portals.remove(name);

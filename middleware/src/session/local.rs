@@ -102,7 +102,7 @@ impl Session {
 
     async fn discard(&mut self, what: &Discard, in_block: bool) -> Result<&'static str, Fault> {
         Ok(match what {
-            Discard::All if in_block || self.transaction.started => {
+            Discard::All if in_block || self.transaction.pipelined => {
                 let message = "DISCARD ALL cannot run inside a transaction block";
                 return Err(SqlError::new(SqlState::ACTIVE_TRANSACTION, message).into());
             }

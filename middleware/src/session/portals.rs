@@ -55,6 +55,8 @@ pub struct RemotePortal {
 pub struct LocalPortal {
     pub prepared: Arc<Prepared>,
     pub result_formats: Vec<u8>,
+    /// Whether it stands for a site's statement that could not run when it was bound.
+    pub blocked: bool,
     /// Once it has run: its answer, and how many rows of that have been sent.
     pub progress: Option<(Answer, usize)>,
 }

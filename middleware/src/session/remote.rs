@@ -122,10 +122,11 @@ impl Session {
         let (route, bare) = loop {
             let generation = self.proxy.sites.generation();
             let mut route = self.route(call.statement).await?;
-            self.check(call.statement.command(), &route, company)?;
+            self.check(call.statement.command(), company)?;
             let plan = route.plan.as_deref();
             let alone = fresh
                 && !pins(call.statement.command(), plan)
+                && !matches!(call.statement.command(), Command::Declare { .. })
                 && matches!(company, Company::Alone | Company::Last)
                 && plan.is_none_or(is_lone_read);
             let bare = alone || (fresh && plan.is_some_and(|plan| needs_no_block(plan, company)));
@@ -173,18 +174,18 @@ impl Session {
     }
 
     /// Checks that a statement may run at this point of the transaction.
-    pub(super) fn check(
-        &self,
-        command: &Command,
-        route: &Route,
-        company: Company,
-    ) -> Result<(), SqlError> {
+    pub(super) fn check(&self, command: &Command, company: Company) -> Result<(), SqlError> {
         if let Command::Declare { name, hold } = command {
             if !hold && !self.transaction.explicit && company == Company::Alone {
                 return Err(outside_block("DECLARE CURSOR"));
             }
             self.portals.check_new(name, 0, &self.proxy.config.limits)?;
         }
+        Ok(())
+    }
+
+    /// Refuses a write in a read-only transaction. As in Postgres, it may be bound, but not run.
+    pub(super) fn check_writable(&self, route: &Route) -> Result<(), SqlError> {
         if self.transaction.modes.read_only && route.plan.as_ref().is_some_and(|plan| plan.writes) {
             let message = "cannot change data in a read-only transaction";
             return Err(SqlError::new(SqlState::READ_ONLY_TRANSACTION, message));

@@ -124,7 +124,8 @@ impl Session {
                     "a handler may only query and change rows, at the signalled site",
                 ));
             };
-            self.check(statement.command(), &route, super::remote::Company::Unknown)?;
+            self.check(statement.command(), super::remote::Company::Unknown)?;
+            self.check_writable(&route)?;
             let mark = self.transaction.savepoint_serial;
             let mut request = Request { reading: self.reading(), mark, ..Request::default() };
             self.add_needs(&mut request, Call::plain(statement, text), &route);

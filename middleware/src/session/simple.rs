@@ -61,7 +61,13 @@ impl Session {
         call: Call<'_>,
         company: Company,
     ) -> Result<String, Fault> {
+        if self.transaction.modes.read_only {
+            // Before it waits for locks that it could not use.
+            let route = Box::pin(self.route(call.statement)).await?;
+            self.check_writable(&route)?;
+        }
         let route = self.admit(call, company).await?;
+        self.check_writable(&route)?;
         let (before, own) = call.text.split_at(call.statement.range.start);
         let own = &own[..call.statement.range.len()];
         self.queue_on(route.site)?.query(own);

@@ -28,6 +28,8 @@ pub struct Transaction {
     pub started: bool,
     /// Whether a query has run, after which the modes are fixed.
     pub queried: bool,
+    /// Whether an Execute has run in it.
+    pub pipelined: bool,
     /// Whether it was sent whole, and has asked for everything in advance.
     pub foreseen: bool,
     /// For each site that prepares early, how many statements it has yet to be sent.
@@ -82,6 +84,7 @@ impl Transaction {
             explicit: false,
             started: false,
             queried: false,
+            pipelined: false,
             foreseen: false,
             countdown: Vec::new(),
             global: None,
