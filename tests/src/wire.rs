@@ -33,6 +33,10 @@ impl Wire {
         Self { socket, port, out: BytesMut::new(), received: BytesMut::new(), key: (0, 0) }
     }
 
+    pub fn port(&self) -> u16 {
+        self.port
+    }
+
     /// Queues a startup message.
     pub fn startup(&mut self, login: &Login, parameters: &[(&str, &str)]) -> &mut Self {
         let options = Some(("options", login.options.as_str())).filter(|it| !it.1.is_empty());
@@ -93,6 +97,19 @@ impl Wire {
     /// With parameters and results as text.
     pub fn bind(&mut self, portal: &str, statement: &str, values: &[Option<&str>]) -> &mut Self {
         self.queue(|out| frontend::bind_text(out, portal, statement, values))
+    }
+
+    /// With parameters as text, and results in binary.
+    pub fn bind_binary(
+        &mut self,
+        portal: &str,
+        statement: &str,
+        values: &[Option<&str>],
+    ) -> &mut Self {
+        let mut text = BytesMut::new();
+        frontend::bind_text(&mut text, portal, statement, values);
+        // The message ends with its count of result formats, which is zero.
+        self.message(b'B', &[&text[frame::HEADER..text.len() - 2], &[0, 1, 0, 1]].concat())
     }
 
     pub fn describe(&mut self, target: Target, name: &str) -> &mut Self {
