@@ -160,9 +160,13 @@ pub const SITE_STATISTICS: &str = "\
     pg_statio_user_tables pg_statistic pg_statistic_ext_data pg_stats pg_stats_ext \
     pg_stats_ext_exprs";
 
+/// Settings of any database or role, which may be secret but which Postgres shows to every role.
+/// `pg_dump` reads them for each of its archive formats.
+pub const STORED_SETTINGS: &str = "pg_db_role_setting";
+
 /// Those that hold secrets or other clients' state. So may any unlisted `pg_stat_*`.
 pub const SERVER_WIDE: &str = "\
-    pg_aios pg_authid pg_backend_memory_contexts pg_config pg_cursors pg_db_role_setting \
+    pg_aios pg_authid pg_backend_memory_contexts pg_config pg_cursors \
     pg_file_settings pg_hba_file_rules pg_ident_file_mappings pg_locks pg_prepared_statements \
     pg_prepared_xacts pg_replication_origin pg_replication_origin_status pg_replication_slots \
     pg_shadow pg_shmem_allocations pg_shmem_allocations_numa pg_subscription pg_subscription_rel \

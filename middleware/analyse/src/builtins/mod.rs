@@ -26,7 +26,7 @@ pub enum Builtin {
     SessionLock,
     /// Releases the connection's own advisory locks.
     Unlock,
-    /// Values or counts from any table of the site.
+    /// Values or counts of any label, which code run at the site could read anyway.
     Statistics,
     /// Anything in the site's database.
     WithinSite,
@@ -79,6 +79,7 @@ pub fn relation(schema: &str, name: &str) -> Option<Builtin> {
             (lists::DEFINITIONS, Builtin::Harmless),
             ("pg_settings", Builtin::ReadsSettings),
             (lists::SITE_STATISTICS, Builtin::Statistics),
+            (lists::STORED_SETTINGS, Builtin::Statistics),
             (lists::SERVER_WIDE, Builtin::BeyondSite),
         ])
     });

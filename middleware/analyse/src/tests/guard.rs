@@ -271,6 +271,7 @@ fn only_catalogs_of_definitions_are_open() {
         SELECT set_config(name, 'view, foreign-table', false) FROM pg_settings WHERE name = 'role' => 42501 set_config
         TABLE pg_subscription => 42501
         TABLE pg_stats => 42501
+        TABLE pg_db_role_setting => 42501
         TABLE pg_stat_activity => 42501
         TABLE pg_prepared_statements => 42501
         TABLE pg_catalog.pg_authid => 42501
@@ -380,6 +381,7 @@ fn the_owner_of_a_uniform_site_may_run_the_unknown() {
         CREATE FUNCTION f() RETURNS int BEGIN ATOMIC SELECT CASE WHEN true THEN 1 END; END => shop whole ddl
         SELECT nonesuch() => shop whole
         TABLE pg_stats => shop whole
+        TABLE pg_db_role_setting => shop whole
         TABLE remote => shop read:remote whole
         VACUUM => shop whole outside
         SELECT txid_current() => shop
