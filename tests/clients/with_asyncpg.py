@@ -35,10 +35,7 @@ async def basics(db):
 
 
 async def introspection(db):
-    await db.execute(
-        "CREATE TYPE mood AS ENUM ('low', 'high'); CREATE TYPE pair AS (mood mood, size int);"
-        "CREATE TABLE items (id integer PRIMARY KEY, moods mood[], pair pair)"
-    )
+    await db.execute("CREATE TABLE items (id integer PRIMARY KEY, moods mood[], pair pair)")
     await db.execute("INSERT INTO items VALUES ($1, $2, $3)", 0, ["low", "high"], ("high", 3))
     print(await db.fetch("SELECT * FROM items"))
     await db.set_type_codec("json", schema="pg_catalog", encoder=str, decoder=len)

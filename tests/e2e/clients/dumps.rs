@@ -1,12 +1,14 @@
 //! pg_dump and pg_restore.
 
-use tiergate_tests::{Login, run, scratch};
+use std::fs;
+use std::path::Path;
+use std::process::Command;
 
-use super::Site;
+use tiergate_tests::{Database, Login, Output, Proxy, run, scratch};
 
-const SCHEMA: &str = "
-    CREATE SCHEMA billing;
-    CREATE TYPE mood AS ENUM ('low', 'high');
+use super::{Site, UNLABELLED};
+
+const TABLES: &str = "
     CREATE TABLE wards (id serial PRIMARY KEY, name text NOT NULL UNIQUE, mood mood DEFAULT 'low');
     CREATE TABLE billing.bills (
         id bigint GENERATED ALWAYS AS IDENTITY PRIMARY KEY, ward integer REFERENCES wards,
@@ -28,28 +30,49 @@ async fn dump(login: &Login) -> String {
     text.lines().filter(|line| !random(line)).collect::<Vec<_>>().join("\n")
 }
 
-async fn round_trip(site: Site) {
-    let (source, from) = site.serve(SCHEMA).await;
+/// A filled site, its direct dump, and an equal dump through the proxy.
+async fn dumped(site: Site) -> (Database, Proxy, String) {
+    let (source, proxy) = site.serve(&format!("{UNLABELLED}{TABLES}")).await;
     let expected = dump(&source.owner()).await;
     assert!(expected.contains("tab\\there ☕") && expected.contains("CREATE VIEW"), "{expected}");
-    let from = from.login("low", "main");
-    assert_eq!(dump(&from).await, expected);
+    assert_eq!(dump(&proxy.login("low", "main")).await, expected);
+    (source, proxy, expected)
+}
 
-    let folder = scratch();
-    let archive = folder.path().join("archive");
-    run(from.command("pg_dump").args(["-Fc", "-f"]).arg(&archive), "").await.success();
-    let (target, to) = site.serve("").await;
-    let mut restore = to.login("low", "main").command("pg_restore");
-    run(restore.args([NO_OWNER, "-d", "main"]).arg(&archive), "").await.success();
-    assert_eq!(dump(&target.owner()).await, expected);
+async fn archive(login: &Login, file: &Path) -> Output {
+    run(login.command("pg_dump").args(["-Fc", "-f"]).arg(file), "").await
+}
+
+fn restore(proxy: &Proxy, file: &Path) -> Command {
+    let mut command = proxy.login("low", "main").command("pg_restore");
+    command.arg(NO_OWNER).arg(file);
+    command
 }
 
 #[tokio::test]
 async fn a_round_trip_on_a_uniform_site_equals_a_direct_dump() {
-    round_trip(Site::Uniform).await;
+    let (_source, from, expected) = dumped(Site::Uniform).await;
+    let folder = scratch();
+    let file = folder.path().join("archive");
+    archive(&from.login("low", "main"), &file).await.success();
+    let (target, to) = Site::Uniform.serve("").await;
+    run(restore(&to, &file).args(["-d", "main"]), "").await.success();
+    assert_eq!(dump(&target.owner()).await, expected);
 }
 
 #[tokio::test]
-async fn a_round_trip_on_a_mixed_site_equals_a_direct_dump() {
-    round_trip(Site::Mixed).await;
+async fn a_mixed_site_gives_a_plain_dump_and_restores_what_has_a_label() {
+    let (source, from, expected) = dumped(Site::Mixed).await;
+    let folder = scratch();
+    let (file, list) = (folder.path().join("archive"), folder.path().join("list"));
+    let refused = archive(&from.login("low", "main"), &file).await;
+    assert!(refused.stderr.contains("pg_db_role_setting"), "{refused:?}");
+
+    archive(&source.owner(), &file).await.success();
+    let (target, to) = Site::Mixed.serve(UNLABELLED).await;
+    let entries = run(restore(&to, &file).arg("-l"), "").await.success();
+    let labelled = entries.lines().filter(|it| !it.contains(" TYPE ") && !it.contains(" SCHEMA "));
+    fs::write(&list, labelled.collect::<Vec<_>>().join("\n")).unwrap();
+    run(restore(&to, &file).args(["-d", "main", "-L"]).arg(&list), "").await.success();
+    assert_eq!(dump(&target.owner()).await, expected);
 }

@@ -14,6 +14,13 @@ use crate::TIERGATE;
 /// Where Debian's `libpostgresql-jdbc-java` puts the driver, unless `JDBC_JAR` says otherwise.
 const JDBC_JAR: &str = "/usr/share/java/postgresql.jar";
 
+/// What only an administrator can make at a mixed site, since it has no label.
+const UNLABELLED: &str = "
+    CREATE SCHEMA billing;
+    CREATE TYPE mood AS ENUM ('low', 'high');
+    CREATE TYPE pair AS (mood mood, size integer);
+    CREATE TYPE state AS ENUM ('in', 'out');";
+
 /// A site named `main`, with a pool of two and every table at `low`.
 #[derive(Clone, Copy, Debug)]
 enum Site {
@@ -77,12 +84,13 @@ async fn transcript(program: &[&str], login: &Login) -> String {
 }
 
 async fn matches_postgres(program: &[&str], sites: &[Site]) {
-    let usual_verifier = format!("ALTER ROLE CURRENT_USER PASSWORD '{PASSWORD}'");
-    let direct = Kind::Postgres.database(&usual_verifier).await;
+    let setup = format!("{UNLABELLED} ALTER ROLE CURRENT_USER PASSWORD '{PASSWORD}'");
+    let direct = Kind::Postgres.database(&setup).await;
     let expected = transcript(program, &direct.owner()).await;
     for site in sites {
         eprintln!("On the site {site:?}");
-        let (_database, proxy) = site.serve("").await;
+        let setup = if matches!(site, Site::Sqlite) { "" } else { UNLABELLED };
+        let (_database, proxy) = site.serve(setup).await;
         assert_eq!(transcript(program, &proxy.login("app", "main")).await, expected);
     }
 }

@@ -1,5 +1,6 @@
 import sqlalchemy as sa
 from alembic import op
+from sqlalchemy.dialects.postgresql import ENUM
 
 revision = "tables"
 down_revision = None
@@ -17,7 +18,9 @@ def upgrade():
         sa.Column("author_id", sa.Integer, nullable=False),
         sa.ForeignKeyConstraint(["author_id"], ["authors.id"], ondelete="CASCADE"),
         sa.Column("name", sa.String, nullable=False),
-        sa.Column("state", sa.Enum("in", "out", name="state"), nullable=False, server_default="in"),
+        sa.Column(
+            "state", ENUM(name="state", create_type=False), nullable=False, server_default="in"
+        ),
     )
     op.bulk_insert(authors, [{"name": "Anonymous"}])
 
@@ -25,4 +28,3 @@ def upgrade():
 def downgrade():
     op.drop_table("books")
     op.drop_table("authors")
-    sa.Enum(name="state").drop(op.get_bind())
