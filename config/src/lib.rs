@@ -199,7 +199,9 @@ impl Config {
 
     /// Whether a site may hold rows whose label is strictly below `label`.
     pub fn has_below(&self, site: &SiteConfig, label: LabelId) -> bool {
-        site.tables().any(|(_, table)| self.labels.dominates(label, table.label) && (table.label != label || table.append_up))
+        site.tables().any(|(_, table)| {
+            self.labels.dominates(label, table.label) && (table.label != label || table.append_up)
+        })
     }
 
     /// Whether a user may hold a session at this label, and if not, why.

@@ -13,8 +13,9 @@ fn load_bytes(bytes: &[u8], overrides: &[(&str, &str)]) -> Result<Config, Config
 
 #[test]
 fn every_example_loads_and_warns_only_of_its_passwords() {
+    let paths = example("").read_dir().unwrap().map(|entry| entry.unwrap().path());
     let files: Vec<_> =
-        example("").read_dir().unwrap().map(|entry| entry.unwrap().path()).collect();
+        paths.filter(|path| path.extension().is_some_and(|it| it == "toml")).collect();
     assert!(files.len() >= 4);
     for file in files {
         let config = load_with::<&str>(&file, []).unwrap_or_else(|errors| panic!("{errors}"));

@@ -216,7 +216,15 @@ async fn the_query_sees_its_transaction_whatever_the_clients_settings() {
         let answer = ask(&mut connection, site.catalog_query()).await;
         assert_eq!(answer.len(), 1, "one row and no notice: {answer:?}");
         let seen = site.decode_catalog(&answer[0]).unwrap();
-        assert_eq!(seen.relations.len(), tables);
+        let (temporary, lasting): (Vec<_>, Vec<_>) =
+            seen.relations.iter().map(|it| &it.name).partition(|it| it.schema == "pg_temp");
+        let mut temporary: Vec<_> = temporary.iter().map(|it| &*it.name).collect();
+        temporary.sort_unstable();
+        assert_eq!((temporary, lasting.len()), (vec!["pg_class", "text"], tables));
+        assert!(
+            site.catalog().await.unwrap().relations.is_empty(),
+            "no other connection sees them"
+        );
         assert_eq!(Catalog { relations: Vec::new(), ..seen }, committed);
         assert_eq!(ask(&mut connection, show).await, ["mine, pg_catalog", "on"]);
     }

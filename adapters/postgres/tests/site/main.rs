@@ -6,7 +6,6 @@ mod recovery;
 mod stamp;
 mod waits;
 
-
 use bytes::BytesMut;
 use tiergate_adapters::frame::{self, backend, frontend};
 use tiergate_adapters::{Connection, Grant, Reach, Site, SqlError};
