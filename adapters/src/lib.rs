@@ -6,6 +6,7 @@
 
 pub mod catalog;
 mod error;
+pub mod feed;
 pub mod frame;
 
 use std::io;

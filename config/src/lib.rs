@@ -6,8 +6,12 @@
 //! Each section has a module with a `read` function, called from `Config::read`. A key is valid
 //! exactly when such a function asks for it, so a new key or section needs no other list.
 
+mod audit;
 mod bits;
+mod cluster;
 mod commit;
+mod crown;
+mod feeds;
 mod handlers;
 mod labels;
 mod location;
@@ -31,7 +35,11 @@ mod verifier;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 
+pub use audit::*;
+pub use cluster::*;
 pub use commit::{Action, Protocol};
+pub use crown::*;
+pub use feeds::*;
 pub use handlers::{HandlerConfig, HandlerSource, Rule};
 pub use labels::Labels;
 pub use location::Location;
@@ -94,6 +102,9 @@ pub struct Config {
     pub transactions: Transactions,
     pub scheduler: Scheduler,
     pub limits: Limits,
+    pub audit: Audit,
+    pub cluster: Cluster,
+    pub feeds: Option<Feeds>,
     /// What is allowed but probably unwise.
     pub warnings: Vec<Problem>,
     user_ids: HashMap<String, UserId>,
@@ -139,12 +150,20 @@ impl Config {
         let transactions = Transactions::read(root.section("transactions"), &handlers);
         let scheduler = Scheduler::read(root.section("scheduler"), folder);
         let limits = Limits::read(root.section("limits"));
+        let audit = Audit::read(root.section("audit"));
+        let cluster = Cluster::read(root.section("cluster"), &sites, &transactions, folder);
+        let feeds = root.take("feeds");
+        let mut feeds = feeds.and_then(|it| Feeds::read(it.section(), &mut labels, &sites, folder));
         root.finish();
 
         // Only now is every label named.
         labels.seal();
         for site in &mut sites {
             site.seal(&labels, report);
+        }
+
+        if let Some(feeds) = &mut feeds {
+            feeds.seal(&labels, &sites, &cluster, report);
         }
 
         let warnings = report.conclude(path)?;
@@ -162,6 +181,9 @@ impl Config {
             transactions,
             scheduler,
             limits,
+            audit,
+            cluster,
+            feeds,
             warnings,
             user_ids,
         })

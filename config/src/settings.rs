@@ -18,6 +18,8 @@ pub struct Server {
     /// The folder for a Unix socket. Absolute.
     pub socket_dir: Option<PathBuf>,
     pub tls: Option<ServerTls>,
+    /// `host:port` for metrics, health and the status page.
+    pub http: Option<String>,
 }
 
 impl Server {
@@ -30,6 +32,7 @@ impl Server {
             socket_dir: section
                 .take("socket_dir")
                 .and_then(|item| item.parse(|text| path(text, folder))),
+            http: section.take("http").and_then(|item| item.parse(address)),
             tls: section.take("tls").and_then(|item| ServerTls::read(item.section(), folder)),
         };
         section.finish();

@@ -5,10 +5,15 @@
 
 mod alarm;
 mod arbiter;
+mod audit;
 pub mod cli;
+mod diagram;
+mod feeds;
 mod grant;
 mod handlers;
+mod http;
 mod link;
+mod metrics;
 mod monitor;
 mod plugins;
 mod pool;

@@ -2,25 +2,49 @@
 
 use std::sync::{Arc, OnceLock};
 
+use parking_lot::RwLock;
 use tiergate_analyse::Analyser;
 use tiergate_config::{Config, LabelId};
 
 use crate::arbiter::Arbiter;
+use crate::audit::Audit;
+use crate::feeds::Feeds;
 use crate::handlers::Handlers;
+use crate::metrics::Metrics;
 use crate::plugins;
 use crate::pool::Pool;
 use crate::recovery::Recovery;
 use crate::sites::{self, Sites};
 use crate::wire::Registry;
 
+/// One configuration, and the proxy as sessions see it under that. A reload makes another, which
+/// shares all that outlives a configuration, and in which every id means what it did.
 pub struct Proxy {
     pub config: Arc<Config>,
-    pub sites: Sites,
-    pub registry: Registry,
+    pub sites: Arc<Sites>,
+    pub registry: Arc<Registry>,
     pub arbiter: Arc<Arbiter>,
     pub handlers: Handlers,
-    pub recovery: Recovery,
+    pub recovery: Arc<Recovery>,
+    pub audit: Arc<Audit>,
+    pub metrics: Arc<Metrics>,
+    pub feeds: Arc<Feeds>,
     tiers: Vec<OnceLock<Arc<Tier>>>,
+}
+
+/// Gives the proxy of the configuration in force.
+#[derive(Clone, Default)]
+pub struct Live(Arc<RwLock<Option<Arc<Proxy>>>>);
+
+impl Live {
+    /// `None` before the proxy serves, and once it has begun to stop.
+    pub fn get(&self) -> Option<Arc<Proxy>> {
+        self.0.read().clone()
+    }
+
+    pub fn set(&self, proxy: Option<Arc<Proxy>>) {
+        *self.0.write() = proxy;
+    }
 }
 
 /// Everything that sessions compete for, at one label. Labels share none of it, so that no
@@ -42,12 +66,15 @@ impl Proxy {
         let adapters = config.sites.iter().map(sites::open).collect::<Result<Vec<_>, _>>()?;
         let recovery = Recovery::open(config.clone(), adapters.clone())?;
         Ok(Self {
-            sites: Sites::new(&config, adapters, &recovery),
-            registry: Registry::new(config.limits.clients),
+            sites: Arc::new(Sites::new(&config, adapters, &recovery)),
+            registry: Arc::new(Registry::new(config.limits.clients)),
+            audit: Arc::new(Audit::open(&config)?),
+            metrics: Arc::default(),
+            feeds: Arc::new(Feeds::new(&config)?),
             tiers: config.labels.ids().map(|_| OnceLock::new()).collect(),
             handlers: Handlers::load(&config)
                 .map_err(|why| anyhow::anyhow!("{}: {why}", config.path.display()))?,
-            recovery,
+            recovery: Arc::new(recovery),
             arbiter: Arbiter::new(config.clone(), schedulers),
             config,
         })

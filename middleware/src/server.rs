@@ -11,7 +11,8 @@ use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 
-use crate::proxy::Proxy;
+use crate::http::Http;
+use crate::proxy::{Live, Proxy};
 use crate::wire::{Client, Tls, socket};
 use crate::{monitor, session};
 
@@ -27,6 +28,9 @@ pub struct Server {
     listeners: Listeners,
     address: SocketAddr,
     proxy: Arc<Proxy>,
+    live: Live,
+    /// Tasks that end with the server.
+    tasks: JoinSet<()>,
 }
 
 struct Listeners {
@@ -54,6 +58,11 @@ impl Listeners {
 impl Server {
     /// Starts listening, and recovers each site that is up. Fails if another proxy serves one.
     pub async fn bind(config: Config) -> anyhow::Result<Self> {
+        let (live, mut tasks) = (Live::default(), JoinSet::new());
+        if let Some(http) = Http::bind(&config).await? {
+            tracing::info!("status page on {}", http.address());
+            tasks.spawn(http.run(live.clone()));
+        }
         let proxy = Arc::new(Proxy::new(config)?);
         let listen = &proxy.config.server.listen;
         let listener = TcpListener::bind(listen)
@@ -67,7 +76,10 @@ impl Server {
             None => None,
         };
         proxy.sites.start().await?;
-        Ok(Self { listeners: Listeners { tcp: listener, tls, unix }, address, proxy })
+        live.set(Some(proxy.clone()));
+        proxy.feeds.start(&live).await?;
+        let listeners = Listeners { tcp: listener, tls, unix };
+        Ok(Self { listeners, address, proxy, live, tasks })
     }
 
     pub fn address(&self) -> SocketAddr {
@@ -76,8 +88,9 @@ impl Server {
 
     /// Serves until this future is dropped, which ends every session.
     pub async fn run(self) {
-        let Self { listeners, proxy, .. } = self;
-        let mut tasks = JoinSet::new();
+        let Self { listeners, proxy, live, mut tasks, .. } = self;
+        let feeds = proxy.feeds.clone();
+        tasks.spawn(async move { feeds.run(&live).await });
         for site in proxy.config.site_ids() {
             tasks.spawn(monitor::watch(proxy.clone(), site));
             let proxy = proxy.clone();

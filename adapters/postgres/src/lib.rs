@@ -6,6 +6,7 @@
 
 mod control;
 mod endpoint;
+pub mod feed;
 mod lease;
 mod login;
 mod roles;

@@ -16,6 +16,7 @@ mod local;
 mod locking;
 mod login;
 mod lone;
+mod observe;
 mod phases;
 mod pins;
 mod planning;

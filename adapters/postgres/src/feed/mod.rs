@@ -1,0 +1,1 @@
+//! Captures and applies the changes of one-way feeds.

@@ -1,0 +1,1 @@
+//! What one-way feeds ask of a database.

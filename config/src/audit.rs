@@ -1,0 +1,13 @@
+//! The `[audit]` section.
+
+use crate::reader::Section;
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Audit {}
+
+impl Audit {
+    pub(crate) fn read(section: Section) -> Self {
+        section.finish();
+        Self {}
+    }
+}

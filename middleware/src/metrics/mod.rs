@@ -1,0 +1,4 @@
+//! Counts what the proxy does, by label.
+
+#[derive(Default)]
+pub struct Metrics {}

@@ -1,0 +1,1 @@
+//! Crowns in the order of labels.

@@ -1,0 +1,1 @@
+//! Standbys, and several active proxies.

@@ -1,0 +1,1 @@
+//! Mutated input for the decoders and parsers.

@@ -1,0 +1,1 @@
+//! The audit log, the metrics and the status page.
