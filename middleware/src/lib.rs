@@ -14,6 +14,7 @@ mod handlers;
 mod http;
 mod link;
 mod metrics;
+mod lookups;
 mod monitor;
 mod plugins;
 mod pool;

@@ -11,6 +11,7 @@ use crate::audit::Audit;
 use crate::feeds::Feeds;
 use crate::handlers::Handlers;
 use crate::metrics::Metrics;
+use crate::lookups::Lookups;
 use crate::plugins;
 use crate::pool::Pool;
 use crate::recovery::Recovery;
@@ -52,6 +53,7 @@ impl Live {
 pub struct Tier {
     pub label: LabelId,
     pub analyser: Analyser,
+    pub lookups: Lookups,
     /// By site.
     pub pools: Vec<Pool>,
     /// By site: whether it has anything that this label reads down.
@@ -90,6 +92,7 @@ impl Proxy {
         let build = || {
             Arc::new(Tier {
                 label,
+                lookups: Lookups::default(),
                 analyser: Analyser::new(self.config.limits.statement_depth),
                 pools: self.config.site_ids().map(pool).collect(),
                 has_lower: self

@@ -13,6 +13,7 @@ mod builtins;
 mod cache;
 mod command;
 mod keys;
+mod lookup;
 mod names;
 mod outline;
 mod parser;
@@ -34,6 +35,7 @@ use tiergate_adapters::{SqlError, SqlState};
 
 pub use body::{Body, Uses, is_harmless};
 pub use command::{Command, Discard, Modes};
+pub use lookup::Lookup;
 pub use plan::{Access, AccessKind, LockWait, Plan, SetConfig};
 pub use schema::Schema;
 pub use scope::{Scope, UsableTable};
@@ -65,6 +67,7 @@ pub struct Statement {
 struct Parsed {
     command: Command,
     outline: Outline,
+    lookup: Option<Lookup>,
     /// Names it in the cache of plans, if it is cached itself.
     serial: Option<u64>,
     bytes: usize,
@@ -104,7 +107,7 @@ impl Analyser {
 
     /// Routes and authorises a statement.
     pub fn plan(&self, statement: &Statement, scope: &Scope) -> Result<Arc<Plan>, SqlError> {
-        let Parsed { command, outline, serial, bytes: _ } = &*statement.parsed;
+        let Parsed { command, outline, serial, bytes: _, lookup: _ } = &*statement.parsed;
         if let Command::Refused(error) = command {
             return Err(error.clone());
         }
@@ -166,7 +169,8 @@ impl Analyser {
         })?;
         let in_command = if command == Command::Data { 0 } else { text.len() };
         let bytes = size_of::<Parsed>() + outline.footprint_bytes() + in_command;
-        Ok(Parsed { command, outline, serial, bytes })
+        let lookup = serial.and_then(|_| lookup::classify(piece.tokens));
+        Ok(Parsed { command, outline, lookup, serial, bytes })
     }
 }
 

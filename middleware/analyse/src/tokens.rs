@@ -31,7 +31,7 @@ pub struct Piece<'a> {
     pub tokens: &'a [ScanToken],
 }
 
-fn is_any(token: &ScanToken, kinds: &[Token]) -> bool {
+pub fn is_any(token: &ScanToken, kinds: &[Token]) -> bool {
     kinds.iter().any(|&kind| token.token == kind as i32)
 }
 
@@ -39,7 +39,7 @@ fn is_literal(token: &ScanToken) -> bool {
     is_any(token, &[Token::Iconst, Token::Fconst, Token::Sconst])
 }
 
-fn is_comment(token: &ScanToken) -> bool {
+pub fn is_comment(token: &ScanToken) -> bool {
     is_any(token, &[Token::SqlComment, Token::CComment])
 }
 

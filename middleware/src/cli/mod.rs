@@ -11,6 +11,7 @@ mod serve;
 use std::process::ExitCode;
 
 use clap::Parser;
+use tokio::runtime::Builder;
 
 /// A Postgres-protocol proxy that enforces security labels across Postgres and SQLite.
 #[derive(Parser)]
@@ -42,7 +43,22 @@ pub fn main() -> ExitCode {
 }
 
 fn run(command: Command) -> anyhow::Result<ExitCode> {
-    tokio::runtime::Builder::new_multi_thread().enable_all().build()?.block_on(async {
+    // One thread serves tens of thousands of statements a second, and needs no wake-ups to pass
+    // work around. More are worth their cost only with cores to spare.
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let mut runtime = match std::env::var("TOKIO_WORKER_THREADS")
+        .ok()
+        .and_then(|count| count.parse().ok())
+        .unwrap_or(cores / 2)
+    {
+        0 | 1 => Builder::new_current_thread(),
+        threads => {
+            let mut builder = Builder::new_multi_thread();
+            builder.worker_threads(threads);
+            builder
+        }
+    };
+    runtime.enable_all().build()?.block_on(async {
         match command {
             Command::Demo(args) => demo::run(args).await,
             Command::Init(args) => init::run(args).await,

@@ -109,7 +109,7 @@ impl CopyKey {
 }
 
 struct SiteCopy {
-    name: Box<str>,
+    name: Arc<str>,
     of: Arc<Prepared>,
     schema: Weak<Schema>,
 }
@@ -136,7 +136,7 @@ impl SiteStatements {
         key: CopyKey,
         prepared: &Prepared,
         schema: &Weak<Schema>,
-    ) -> Option<&str> {
+    ) -> Option<&Arc<str>> {
         let copy = self.copies.to_back(&key)?;
         let same = std::ptr::eq(&*copy.of, prepared)
             || (copy.of.text == prepared.text
@@ -152,7 +152,7 @@ impl SiteStatements {
         key: CopyKey,
         prepared: &Arc<Prepared>,
         schema: Weak<Schema>,
-    ) -> Box<str> {
+    ) -> Arc<str> {
         self.remove(key);
         self.bytes += prepared.size();
         while let Some((&oldest, _)) = self.copies.front()
@@ -161,7 +161,7 @@ impl SiteStatements {
             self.remove(oldest);
         }
         self.serial += 1;
-        let name: Box<str> = format!("{PRIVATE}{}", self.serial).into();
+        let name: Arc<str> = format!("{PRIVATE}{}", self.serial).into();
         self.copies.insert(key, SiteCopy { name: name.clone(), of: prepared.clone(), schema });
         name
     }
@@ -169,7 +169,7 @@ impl SiteStatements {
     pub fn remove(&mut self, key: CopyKey) {
         if let Some(copy) = self.copies.remove(&key) {
             self.bytes -= copy.of.size();
-            self.retired.push(copy.name);
+            self.retired.push(Box::from(&*copy.name));
         }
     }
 

@@ -33,6 +33,9 @@ pub(super) enum Reply {
         heard: Description,
     },
     Execute,
+    /// A portal's description and its result, passed off as those of a simple query.
+    Heading,
+    Result,
     Query,
     Sync,
 }
@@ -72,14 +75,14 @@ impl Reply {
     /// Whether a message with this tag is its last, or `None` if it has no such message.
     fn ends_at(&self, tag: u8) -> Option<bool> {
         match (self, tag) {
-            (Self::Execute | Self::Query, b'D' | b'd' | b'H' | b'c')
+            (Self::Execute | Self::Result | Self::Query, b'D' | b'd' | b'H' | b'c')
             | (Self::Query, b'T' | b'C' | b'I' | b'G')
             | (Self::Describe | Self::Promise { .. }, b't') => Some(false),
             (Self::Parse { .. }, b'1')
             | (Self::Bind, b'2')
             | (Self::Close, b'3')
-            | (Self::Describe | Self::Promise { .. }, b'T' | b'n')
-            | (Self::Execute, b'C' | b'I' | b's')
+            | (Self::Describe | Self::Heading | Self::Promise { .. }, b'T' | b'n')
+            | (Self::Execute | Self::Result, b'C' | b'I' | b's')
             | (Self::Query | Self::Sync, b'Z') => Some(true),
             _ => None,
         }
@@ -114,7 +117,7 @@ impl Link {
         let mut progress = Progress::Waiting;
         while let Some(front) = self.expected.front() {
             let relayed = front.sink == Sink::Client && self.error.is_none();
-            if relayed && matches!(front.reply, Reply::Execute | Reply::Query) {
+            if relayed && matches!(front.reply, Reply::Execute | Reply::Result | Reply::Query) {
                 let rows = frame::split(input).take_while(|(tag, _)| matches!(tag, b'D' | b'd'));
                 let size = rows.map(|(_, body)| HEADER + body.len()).sum();
                 client.put_slice(&input[..size]);
@@ -172,7 +175,7 @@ impl Link {
                         .take_redo(backend::read_row(body)?.pop().flatten().unwrap_or_default())?,
                 }
             }
-            (Reply::Query, b'C') => {
+            (Reply::Query | Reply::Result, b'C') => {
                 Reader(body).text()?.clone_into(&mut self.tag);
                 shown = false;
             }

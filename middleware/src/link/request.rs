@@ -8,7 +8,7 @@ use std::sync::{Arc, Weak};
 
 use bytes::BufMut;
 use tiergate_adapters::frame::frontend::{self, Arguments, Target};
-use tiergate_analyse::{Plan, Schema};
+use tiergate_analyse::{Lookup, Plan, Schema};
 
 use super::prepared::{CopyKey, Description};
 use super::reply::{Expect, Reply, Sink};
@@ -220,6 +220,22 @@ impl Link {
         self.simple(text, Sink::Client);
     }
 
+    /// As [`Link::query`], by running a prepared statement that stands for it.
+    pub fn look_up(
+        &mut self,
+        prepared: &Arc<Prepared>,
+        schema: &Weak<Schema>,
+        values: &[Option<&str>],
+        kind: Lookup,
+    ) {
+        let name = self.ensure(prepared, schema);
+        frontend::bind_text(self.expect(Reply::Bind, Sink::Drop), "", &name, values);
+        if kind == Lookup::Rows {
+            frontend::describe(self.expect(Reply::Heading, Sink::Client), Target::Portal, "");
+        }
+        frontend::execute(self.expect(Reply::Result, Sink::Client), "", 0);
+    }
+
     /// Passes on one message of COPY data, or the one that ends it.
     pub fn copy(&mut self, message: &[u8]) {
         self.copying &= message.first() == Some(&b'd');
@@ -244,13 +260,13 @@ impl Link {
         prepared: &Arc<Prepared>,
         schema: &Weak<Schema>,
         for_client: Option<&str>,
-    ) -> Box<str> {
+    ) -> Arc<str> {
         let key = self.copy_key(prepared);
         let name = match key {
             Some(key) => self.statements.add(key, prepared, schema.clone()),
             None => {
                 self.statements.unnamed = Some(prepared.clone());
-                Box::default()
+                Arc::default()
             }
         };
         // Parameters keep the types that they were first given, as they do in Postgres.
@@ -278,16 +294,16 @@ impl Link {
     }
 
     /// Makes sure that the site has the statement, and gives its name there.
-    fn ensure(&mut self, prepared: &Arc<Prepared>, schema: &Weak<Schema>) -> Box<str> {
+    fn ensure(&mut self, prepared: &Arc<Prepared>, schema: &Weak<Schema>) -> Arc<str> {
         if let Origin::Sql(name) = &prepared.origin {
             self.expose(name, prepared);
-            return name.clone();
+            return Arc::from(&**name);
         }
         let present = match self.copy_key(prepared) {
-            Some(key) => self.statements.find(key, prepared, schema).map(Box::from),
+            Some(key) => self.statements.find(key, prepared, schema).cloned(),
             None => {
                 let unnamed = self.statements.unnamed.as_ref();
-                unnamed.is_some_and(|held| Arc::ptr_eq(held, prepared)).then(Box::default)
+                unnamed.is_some_and(|held| Arc::ptr_eq(held, prepared)).then(Arc::default)
             }
         };
         present.unwrap_or_else(|| self.parse(prepared, schema, None))

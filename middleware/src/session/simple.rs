@@ -1,13 +1,17 @@
 //! The simple query protocol. Each statement of a query is routed on its own.
 
+use std::sync::Arc;
+
+use smallvec::SmallVec;
 use tiergate_adapters::frame::backend::{self, Bare};
 use tiergate_adapters::frame::frontend::Formats;
+use tiergate_analyse::{Lookup, Plan};
 
 use super::Session;
 use super::journal::Work;
 use super::locking::Call;
 use super::lone::Sent;
-use super::remote::{Company, is_remote};
+use super::remote::{Company, Route, is_remote};
 use crate::wire::Fault;
 
 impl Session {
@@ -55,6 +59,18 @@ impl Session {
         Ok(())
     }
 
+    /// Whether a statement that has been admitted may go to its site as a prepared one.
+    ///
+    /// A prepared SELECT fails if its columns have changed, so it must be free to run again.
+    fn lookup<'a>(&mut self, call: Call<'_>, route: &'a Route) -> Option<(&'a Arc<Plan>, Lookup)> {
+        let plan = route
+            .plan
+            .as_ref()
+            .filter(|_| !self.proxy.config.site(route.site).location.is_sqlite())?;
+        let kind = call.statement.lookup(plan, call.text)?;
+        (kind == Lookup::Change || !self.transaction.started).then_some((plan, kind))
+    }
+
     /// Runs a statement at its site, and gives its command tag.
     pub(super) async fn run_as_query(
         &mut self,
@@ -68,9 +84,20 @@ impl Session {
         }
         let route = self.admit(call, company).await?;
         self.check_writable(&route)?;
+        let lookup = self.lookup(call, &route);
         let (before, own) = call.text.split_at(call.statement.range.start);
         let own = &own[..call.statement.range.len()];
-        self.queue_on(route.site)?.query(own);
+        let prepared = lookup.and_then(|(plan, _)| self.tier.lookups.find(plan));
+        let (start, flushes) = (self.client.output.len(), self.client.flushes);
+        match prepared.as_ref().zip(lookup) {
+            Some((prepared, (_, kind))) => {
+                let values: SmallVec<[_; 6]> =
+                    call.statement.literals(call.text).map(Some).collect();
+                let schema = self.schema_of(route.site);
+                self.queue_on(route.site)?.look_up(prepared, &schema, &values, kind);
+            }
+            None => self.queue_on(route.site)?.query(own),
+        }
         self.count_down(route.site)?;
         let mut outcome = if route.lone {
             self.settle_lone(call, Sent::Query(own)).await
@@ -87,6 +114,26 @@ impl Session {
         } else {
             self.settle_and(|link| std::mem::take(&mut link.tag)).await
         };
+        match (lookup, &prepared, &mut outcome) {
+            (Some((plan, _)), None, Ok(_)) => {
+                self.tier.lookups.succeeded(plan, call.statement, call.text, &self.tier.analyser)
+            }
+            // The table has been changed behind the proxy's back.
+            (Some((plan, kind)), Some(_), Err(Fault::Error(error)))
+                if ["0A", "42"].iter().any(|class| error.state.as_str().starts_with(class)) =>
+            {
+                self.tier.lookups.failed(plan);
+                error.position = None;
+                if kind == Lookup::Rows
+                    && !self.transaction.started
+                    && flushes == self.client.flushes
+                {
+                    self.client.output.truncate(start);
+                    return Box::pin(self.run_as_query(call, company)).await;
+                }
+            }
+            _ => {}
+        }
         if let Err(Fault::Error(error)) = &mut outcome {
             error.position = error.position.map(|at| at + before.chars().count());
         }

@@ -107,6 +107,7 @@ impl Core {
             }
             if request.complete {
                 transaction.footprint = Some(request.claims);
+                transaction.class.take();
             }
         }
         Ok(want)
@@ -170,11 +171,7 @@ impl Core {
             entry.waiters.push((id, mode));
             entry.strong_waiters += usize::from(!mode.is_intent());
         }
-        for site in &wait.want.connections {
-            let pool = &mut tier.pools[site.index()];
-            pool.waiters.push(id);
-            pool.spanning += usize::from(wait.want.connections.len() > 1);
-        }
+        let sites = wait.want.connections.clone();
         let Some(transaction) = tier.get_mut(id) else { return };
         transaction.wait = Some(wait);
         if transaction.has_started() {
@@ -182,6 +179,13 @@ impl Core {
         }
         self.hopefuls.push(id);
         self.announce(id);
+        let party = self.party(id);
+        for site in &sites {
+            let pool = &mut self.tiers[id.label.index()].pools[site.index()];
+            let at = pool.waiters.partition_point(|other| other.arrived <= party.arrived);
+            pool.waiters.insert(at, party);
+            pool.spanning += usize::from(sites.len() > 1);
+        }
     }
 
     /// Takes a transaction's request out of wherever it waits.
@@ -206,7 +210,7 @@ impl Core {
         }
         for site in &wait.want.connections {
             let pool = &mut tier.pools[site.index()];
-            if let Some(at) = pool.waiters.iter().position(|&waiter| waiter == id) {
+            if let Some(at) = pool.waiters.iter().position(|waiter| waiter.id == id.number()) {
                 pool.waiters.remove(at);
                 pool.spanning -= usize::from(wait.want.connections.len() > 1);
             }
@@ -223,7 +227,7 @@ impl Core {
             );
         }
         for site in &want.connections {
-            self.hopefuls.extend(&tier.pools[site.index()].waiters);
+            self.hopefuls.extend(tier.pools[site.index()].waiting(id.label));
         }
     }
 
@@ -303,7 +307,9 @@ impl Core {
     fn free_connection(&mut self, id: TransactionId, site: SiteId) {
         let pool = &mut self.tiers[id.label.index()].pools[site.index()];
         pool.give_back(id);
-        self.hopefuls.extend(&pool.waiters);
+        if !pool.waiters.is_empty() {
+            self.vacancies.push((id.label, site));
+        }
     }
 
     fn unlock(&mut self, id: TransactionId, resource: Resource) {

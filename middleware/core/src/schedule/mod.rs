@@ -63,6 +63,8 @@ pub struct Core {
     suspects: Vec<TransactionId>,
     /// Waiters that something has just made way for.
     hopefuls: Vec<TransactionId>,
+    /// Pools that have waiters, and have just had a connection returned.
+    vacancies: Vec<(LabelId, SiteId)>,
     now: Time,
 }
 
@@ -121,6 +123,7 @@ impl Core {
             events: Vec::new(),
             suspects: Vec::new(),
             hopefuls: Vec::new(),
+            vacancies: Vec::new(),
             now: Time::ZERO,
         }
     }
@@ -162,6 +165,8 @@ impl Core {
         loop {
             if let Some(&first) = self.hopefuls.first() {
                 self.contest(first.label);
+            } else if let Some((label, site)) = self.vacancies.pop() {
+                self.fill_vacancy(label, site);
             } else if let Some(suspect) = self.suspects.pop() {
                 self.break_deadlock(suspect, &[]);
             } else {

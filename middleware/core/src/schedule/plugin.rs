@@ -80,24 +80,24 @@ impl Facts for TierFacts<'_> {
 }
 
 impl Core {
-    /// Transactions as a plugin sees them.
     pub(super) fn parties(&self, ids: &[TransactionId]) -> Vec<Party> {
-        let party = |&id: &TransactionId| {
-            let Some(transaction) = self.get(id) else { return Party::default() };
-            let began = transaction.began;
-            Party {
-                id: id.number(),
-                began: began.as_nanos() as u64,
-                arrived: transaction.wait.as_ref().map_or(began, |wait| wait.since).as_nanos()
-                    as u64,
-                priority: transaction.standing.priority(),
-                class: transaction.contender().class(),
-                note: transaction.note,
-                started: transaction.has_started(),
-                known_footprint: transaction.footprint.is_some(),
-            }
-        };
-        ids.iter().map(party).collect()
+        ids.iter().map(|&id| self.party(id)).collect()
+    }
+
+    /// A transaction as a plugin sees it.
+    pub(super) fn party(&self, id: TransactionId) -> Party {
+        let Some(transaction) = self.get(id) else { return Party::default() };
+        let began = transaction.began;
+        Party {
+            id: id.number(),
+            began: began.as_nanos() as u64,
+            arrived: transaction.wait.as_ref().map_or(began, |wait| wait.since).as_nanos() as u64,
+            priority: transaction.standing.priority(),
+            class: *transaction.class.get_or_init(|| transaction.contender().class()),
+            note: transaction.note,
+            started: transaction.has_started(),
+            known_footprint: transaction.footprint.is_some(),
+        }
     }
 
     /// Calls the plugin. `None` means that `fifo` stands in for it.

@@ -1,6 +1,8 @@
 //! Counts the connections of one pool. The connections themselves are kept elsewhere.
 
-use tiergate_config::{Config, RoleId, SiteId};
+use tiergate_config::{Config, LabelId, RoleId, SiteId};
+
+use tiergate_sdk::Party;
 
 use super::TransactionId;
 
@@ -9,8 +11,9 @@ pub struct Pool {
     shares: Vec<Share>,
     /// With the share that each one's connection came from.
     pub holders: Vec<(TransactionId, usize)>,
-    /// Every queued request that needs a connection here, whatever else it is waiting for.
-    pub waiters: Vec<TransactionId>,
+    /// Every queued request that needs a connection here, whatever else it is waiting for, in order
+    /// of arrival. They are kept as the plugin sees them, since a long queue is shown to it often.
+    pub waiters: Vec<Party>,
     /// How many of those need another pool too. They would starve if newcomers always passed.
     pub spanning: usize,
     /// Whether the plugin is holding back someone who waits for this pool alone.
@@ -33,6 +36,10 @@ impl Pool {
         }
         shares.push(Share { role: None, free: rest });
         Self { shares, holders: Vec::new(), waiters: Vec::new(), spanning: 0, held: false }
+    }
+
+    pub fn waiting(&self, label: LabelId) -> impl Iterator<Item = TransactionId> {
+        self.waiters.iter().map(move |party| TransactionId::from_number(label, party.id))
     }
 
     fn is_open(&self, share: usize, roles: &[RoleId]) -> bool {

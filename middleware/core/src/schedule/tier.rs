@@ -1,5 +1,6 @@
 //! One label's transactions, lock table and pools.
 
+use std::cell::OnceCell;
 use std::collections::HashMap;
 use std::collections::hash_map::Entry as Place;
 use std::sync::Arc;
@@ -68,6 +69,8 @@ pub struct Transaction {
     pub wait: Option<Box<Wait>>,
     /// Those who wait for it at the gate, or to start a round.
     pub followers: Vec<TransactionId>,
+    /// Worked out when the plugin first sees it, and again if `footprint` is set.
+    pub class: OnceCell<u64>,
     /// Kept for the plugin.
     pub note: u64,
     /// The last contest that met it.
@@ -188,6 +191,7 @@ impl Tier {
             footprint: None,
             wait: None,
             followers: Vec::new(),
+            class: OnceCell::new(),
             note: 0,
             met: 0,
         });
