@@ -25,6 +25,8 @@ pub struct Labels {
     parts: Vec<Parts>,
     names: Vec<String>,
     ids: HashMap<Parts, LabelId>,
+    /// By label. One that only an earlier configuration named keeps its id, but cannot be found.
+    named: Vec<bool>,
     /// For each label, those that it dominates. Filled by [`Labels::seal`].
     dominated: Vec<Bits>,
 }
@@ -54,7 +56,7 @@ impl Labels {
     /// The label that this text stands for, or why there is none.
     pub fn find(&self, text: &str) -> Result<LabelId, String> {
         let (parts, _) = self.parse(text)?;
-        self.ids.get(&parts).copied().ok_or_else(|| {
+        self.ids.get(&parts).copied().filter(|&label| self.is_named(label)).ok_or_else(|| {
             format!("no table, site or user has the label \"{}\"", self.spell(&parts))
         })
     }
@@ -74,15 +76,27 @@ impl Labels {
         self.integrity.names.first().map(String::as_str)
     }
 
+    /// False for a label that a reload has dropped.
+    pub fn is_named(&self, label: LabelId) -> bool {
+        self.named.get(label.index()) == Some(&true)
+    }
+
+    /// How many ids have been given out.
     pub fn count(&self) -> usize {
         self.parts.len()
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = LabelId> + use<> {
+    pub fn ids(&self) -> impl Iterator<Item = LabelId> {
+        self.all_ids().filter(|&label| self.is_named(label))
+    }
+
+    /// With those that a reload has dropped.
+    pub fn all_ids(&self) -> impl Iterator<Item = LabelId> + use<> {
         (0..self.count()).map(LabelId::from_index)
     }
 
-    pub(crate) fn read(mut section: Section) -> Self {
+    /// The labels of `earlier` keep their ids.
+    pub(crate) fn read(mut section: Section, earlier: Option<&Self>) -> Self {
         let mut labels = Self::default();
         let declare = |item: Option<Item>| item.map(|item| Words::read(&item)).unwrap_or_default();
         let (chain, above) = (section.take("levels"), section.take("above"));
@@ -109,12 +123,26 @@ impl Labels {
             section.place.child("above").error(cause);
             order::unrelated(edges.len())
         });
+        match earlier {
+            Some(earlier) if earlier.has_words_of(&labels) => {
+                labels = Self { named: vec![false; earlier.count()], ..earlier.clone() };
+            }
+            Some(_) => section.place.error(crate::reload::NEEDS_RESTART),
+            None => {}
+        }
         for level in 0..edges.len() {
             let categories = Bits::new(labels.categories.names.len());
             section.place.check(labels.intern(Parts { level, categories, integrity: 0 }));
         }
         section.finish();
         labels
+    }
+
+    fn has_words_of(&self, other: &Self) -> bool {
+        self.levels.names == other.levels.names
+            && self.categories.names == other.categories.names
+            && self.integrity.names == other.integrity.names
+            && self.levels_below == other.levels_below
     }
 
     /// Declares the levels of `above`, and gives those directly beneath each.
@@ -149,7 +177,7 @@ impl Labels {
         let row = |a: LabelId| {
             Bits::from_fn(self.count(), |b| self.at_or_above(a, LabelId::from_index(b)))
         };
-        self.dominated = self.ids().map(row).collect();
+        self.dominated = self.all_ids().map(row).collect();
     }
 
     /// Dominance, except that a bound written without integrity leaves integrity out.
@@ -211,6 +239,7 @@ impl Labels {
 
     fn intern(&mut self, parts: Parts) -> Result<LabelId, String> {
         if let Some(&id) = self.ids.get(&parts) {
+            self.named[id.index()] = true;
             return Ok(id);
         }
         if self.count() == MOST {
@@ -219,6 +248,7 @@ impl Labels {
         let id = LabelId::from_index(self.count());
         self.names.push(self.spell(&parts));
         self.parts.push(parts.clone());
+        self.named.push(true);
         self.ids.insert(parts, id);
         Ok(id)
     }

@@ -20,6 +20,7 @@ mod names;
 mod order;
 mod problem;
 mod reader;
+mod reload;
 mod roles;
 mod row_labels;
 mod scheduler;
@@ -88,7 +89,8 @@ ids! {
     UserId,
 }
 
-/// A valid configuration. Sites, roles, users and handlers are sorted by name.
+/// A valid configuration. Sites and handlers are sorted by name, and so are roles and users
+/// until a reload appends some.
 #[derive(Clone, Debug)]
 pub struct Config {
     /// The file, as it was named to [`load`].
@@ -108,6 +110,7 @@ pub struct Config {
     /// What is allowed but probably unwise.
     pub warnings: Vec<Problem>,
     user_ids: HashMap<String, UserId>,
+    role_ids: HashMap<String, RoleId>,
 }
 
 /// Loads a file, with the process's `TIERGATE__*` variables over it.
@@ -120,29 +123,42 @@ pub fn load_with<S: Into<std::ffi::OsString>>(
     path: &Path,
     variables: impl IntoIterator<Item = (S, S)>,
 ) -> Result<Config, ConfigErrors> {
+    load_after(None, path, variables)
+}
+
+fn load_after<S: Into<std::ffi::OsString>>(
+    earlier: Option<&Config>,
+    path: &Path,
+    variables: impl IntoIterator<Item = (S, S)>,
+) -> Result<Config, ConfigErrors> {
     let whole_file = |cause| ConfigErrors::whole_file(path, cause);
     let text = source::read_text(path).map_err(whole_file)?;
     let mut tree = source::parse(&text).map_err(whole_file)?;
     let report = Report::default();
     let variables = variables.into_iter().map(|(name, value)| (name.into(), value.into()));
     source::apply_overrides(&mut tree, variables, &report);
-    Config::read(tree, path, &report)
+    Config::read(tree, path, earlier, &report)
 }
 
 impl Config {
     /// Loads text as if it were the file at `path`, with no overrides.
     pub fn from_toml(text: &str, path: &Path) -> Result<Config, ConfigErrors> {
         let tree = source::parse(text).map_err(|cause| ConfigErrors::whole_file(path, cause))?;
-        Self::read(tree, path, &Report::default())
+        Self::read(tree, path, None, &Report::default())
     }
 
-    fn read(tree: source::Tree, path: &Path, report: &Report) -> Result<Config, ConfigErrors> {
+    fn read(
+        tree: source::Tree,
+        path: &Path,
+        earlier: Option<&Config>,
+        report: &Report,
+    ) -> Result<Config, ConfigErrors> {
         let file = std::path::absolute(path).unwrap_or_else(|_| path.to_owned());
         let folder = file.parent().unwrap_or(&file);
 
         let mut root = Section::root(tree, report);
         let server = Server::read(root.section("server"), folder);
-        let mut labels = Labels::read(root.section("labels"));
+        let mut labels = Labels::read(root.section("labels"), earlier.map(|it| &it.labels));
         let mut sites = sites::read(root.section("sites"), &mut labels, folder);
         let roles = roles::read(root.section("roles"), &sites);
         let users = users::read(root.section("users"), &mut labels, &roles);
@@ -170,6 +186,9 @@ impl Config {
         let user_ids = (users.iter().enumerate())
             .map(|(index, user)| (user.name.clone(), UserId::from_index(index)))
             .collect();
+        let role_ids = (roles.iter().enumerate())
+            .map(|(index, role)| (role.name.clone(), RoleId::from_index(index)))
+            .collect();
         Ok(Config {
             path: path.to_owned(),
             server,
@@ -186,6 +205,7 @@ impl Config {
             feeds,
             warnings,
             user_ids,
+            role_ids,
         })
     }
 
@@ -215,8 +235,7 @@ impl Config {
     }
 
     pub fn role_named(&self, name: &str) -> Option<RoleId> {
-        let found = self.roles.binary_search_by(|role| role.name.as_str().cmp(name));
-        found.ok().map(RoleId::from_index)
+        self.role_ids.get(name).copied()
     }
 
     /// Whether a site may hold rows whose label is strictly below `label`.

@@ -37,6 +37,19 @@ impl Role {
         self.entries().take(self.own_entries)
     }
 
+    /// Stands in the place of a role that a reload has dropped.
+    pub(crate) fn retired(&self) -> Self {
+        Self {
+            name: self.name.clone(),
+            priority: 0,
+            reserve: 0,
+            inherits: Vec::new(),
+            rights: NameMap::new(Vec::new()),
+            own_entries: 0,
+            on_everything: Methods::default(),
+        }
+    }
+
     /// Whether it has `all` on `*`, itself or by inheritance.
     pub fn has_all_on_everything(&self) -> bool {
         self.on_everything == Methods::ALL

@@ -20,6 +20,8 @@ pub struct Server {
     pub tls: Option<ServerTls>,
     /// `host:port` for metrics, health and the status page.
     pub http: Option<String>,
+    /// How long open transactions get to finish when the proxy is told to stop.
+    pub shutdown_timeout: Duration,
 }
 
 impl Server {
@@ -32,6 +34,7 @@ impl Server {
             socket_dir: section
                 .take("socket_dir")
                 .and_then(|item| item.parse(|text| path(text, folder))),
+            shutdown_timeout: section.get_or("shutdown_timeout", Duration::from_secs(30), duration),
             http: section.take("http").and_then(|item| item.parse(address)),
             tls: section.take("tls").and_then(|item| ServerTls::read(item.section(), folder)),
         };
@@ -127,7 +130,10 @@ impl Transactions {
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Limits {
+    /// At each label.
     pub clients: usize,
+    /// Connections that have yet to log in.
+    pub logins: usize,
     pub login_timeout: Duration,
     /// The bytes of one protocol message from a client.
     pub message_size: usize,
@@ -149,6 +155,7 @@ impl Limits {
         let gigabytes = |most| move |item: &Item| item.quantity(|text| units::size(text, most));
         let limits = Self {
             clients: section.get_or("clients", 20_000, up_to(10_000_000)),
+            logins: section.get_or("logins", 1000, up_to(1_000_000)),
             login_timeout: section.get_or("login_timeout", Duration::from_secs(10), duration),
             // Postgres takes no larger message.
             message_size: section.get_or("message_size", 64 << 20, gigabytes(1)),

@@ -21,6 +21,7 @@ pub struct User {
     pub admin: bool,
     floor: Option<Bound>,
     password: Password,
+    retired: bool,
 }
 
 #[derive(Clone)]
@@ -50,9 +51,30 @@ impl User {
         self.floor.map(|floor| floor.label)
     }
 
+    /// Stands in the place of a user that a reload has dropped.
+    pub(crate) fn retired(&self) -> Self {
+        let (roles, granted_by) = (Vec::new(), Vec::new());
+        Self { roles, granted_by, admin: false, retired: true, ..self.clone() }
+    }
+
+    /// Keeps the salt of a plain-text password, so that a reload does not tell her from a decoy.
+    pub(crate) fn keep_salt(&mut self, earlier: &Self) {
+        if let (Password::Plain(text, _), Password::Plain(same, _)) =
+            (&self.password, &earlier.password)
+            && text == same
+        {
+            self.password = earlier.password.clone();
+        }
+    }
+
     pub(crate) fn may_take(&self, label: LabelId, labels: &Labels) -> Result<(), String> {
+        if self.retired {
+            return Err(format!("user \"{}\" has been removed", self.name));
+        }
         let clearance = labels.name(self.clearance);
-        let fault = if !labels.as_secret(self.clearance, label) {
+        let fault = if !labels.is_named(label) {
+            "is no longer in the configuration, so it is not a label".to_owned()
+        } else if !labels.as_secret(self.clearance, label) {
             format!("is not within the clearance \"{clearance}\"")
         } else if !labels.as_trusted(self.clearance, label) {
             format!("has a higher integrity than the clearance \"{clearance}\"")
@@ -125,6 +147,7 @@ fn read_user(
         granted_by,
         admin,
         floor,
+        retired: false,
         password: password.unwrap_or(Password::Plain(String::new(), OnceLock::new())),
     };
     let at_fault = if label.is_some() { "label" } else { "floor" };

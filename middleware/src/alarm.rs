@@ -77,7 +77,12 @@ impl Alarm {
         self.doomed.store(false, Ordering::Release);
     }
 
-    async fn until<T>(&self, look: impl Fn() -> Option<T>) -> T {
+    /// Has the session look again at whatever it is waiting for in [`Alarm::until`].
+    pub fn nudge(&self) {
+        self.waker.wake();
+    }
+
+    pub async fn until<T>(&self, look: impl Fn() -> Option<T>) -> T {
         poll_fn(|context| {
             self.waker.register(context.waker());
             look().map_or(Poll::Pending, Poll::Ready)

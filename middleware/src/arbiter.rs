@@ -13,8 +13,8 @@ use tokio::time::{Instant, timeout_at};
 use crate::alarm::Alarm;
 
 pub struct Arbiter {
+    /// The first, for the names of sites.
     config: Arc<Config>,
-    pub significance: Arc<Significance>,
     state: Mutex<State>,
     start: Instant,
     /// Tells the timer that a plugin has begun a hold.
@@ -36,15 +36,18 @@ pub struct Ticket {
 }
 
 impl Arbiter {
-    pub fn new(config: Arc<Config>, schedulers: SchedulerFactory) -> Arc<Self> {
-        let significance = Arc::new(Significance::new(&config));
+    pub fn new(
+        config: Arc<Config>,
+        significance: Arc<Significance>,
+        schedulers: SchedulerFactory,
+    ) -> Arc<Self> {
         let state = State {
-            core: Core::new(config.clone(), significance.clone(), schedulers),
-            alarms: config.labels.ids().map(|_| Vec::new()).collect(),
+            core: Core::new(config.clone(), significance, schedulers),
+            alarms: Vec::new(),
             armed: None,
         };
         let (state, start) = (Mutex::new(state), Instant::now());
-        Arc::new(Self { config, significance, state, start, rearm: Notify::new() })
+        Arc::new(Self { config, state, start, rearm: Notify::new() })
     }
 
     /// Lets `work` use the core at the present time, then tells the sessions what came of it.
@@ -56,7 +59,9 @@ impl Arbiter {
         let mut state = self.state.lock();
         let outcome = work(&mut state, self.start.elapsed());
         let State { core, alarms, armed } = &mut *state;
-        let alarm = |id: TransactionId| alarms[id.label.index()].get(id.index as usize)?.as_deref();
+        let alarm =
+            |id: TransactionId| alarms.get(id.label.index())?.get(id.index as usize)?.as_deref();
+        let mut fallbacks = Vec::new();
         for event in core.events() {
             match event {
                 Event::Proceed(id) => alarm(id).into_iter().for_each(Alarm::proceed),
@@ -69,11 +74,12 @@ impl Arbiter {
                     self.rearm.notify_one();
                 }
                 Event::Hold(_) => {}
-                Event::Fallback(label, why) => {
-                    let label = self.config.labels.name(label);
-                    tracing::error!("the scheduler at {label} has been replaced by fifo: {why:?}");
-                }
+                Event::Fallback(label, why) => fallbacks.push((label, why)),
             }
+        }
+        for (label, why) in fallbacks {
+            let label = core.config().labels.name(label);
+            tracing::error!("the scheduler at {label} has been replaced by fifo: {why:?}");
         }
         outcome
     }
@@ -88,6 +94,7 @@ impl Arbiter {
     ) -> (Ticket, T) {
         self.with_state(|state, now| {
             let id = state.core.begin(label, standing, now);
+            state.alarms.resize_with(state.alarms.len().max(label.index() + 1), Vec::new);
             let (alarms, index) = (&mut state.alarms[label.index()], id.index as usize);
             alarms.resize(alarms.len().max(index + 1), None);
             alarms[index] = Some(alarm.clone());
@@ -117,6 +124,7 @@ impl Arbiter {
         let error = match cause {
             Cause::Deadlock => SqlError::new(SqlState::DEADLOCK, "deadlock detected")
                 .with_detail("This was the youngest of the least significant transactions in it."),
+            Cause::Reloaded => reloaded(),
             Cause::Evicted(site) => {
                 let site = &self.config.site(site).name;
                 let message = "could not serialize access due to work at a lower label";
@@ -127,6 +135,12 @@ impl Arbiter {
         };
         error.with_hint("The transaction has been rolled back. Run it again.")
     }
+}
+
+fn reloaded() -> SqlError {
+    let message = "could not serialize access due to a change of configuration";
+    SqlError::new(SqlState::SERIALIZATION_FAILURE, message)
+        .with_detail("A reload changed the labels that this transaction relies on.")
 }
 
 impl Ticket {

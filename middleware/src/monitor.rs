@@ -16,7 +16,7 @@ const SLOW: Duration = Duration::from_millis(100);
 
 /// What each of a site's connections in use is doing, by its backend.
 fn survey(proxy: &Proxy, site: SiteId) -> HashMap<i32, Sighting> {
-    proxy.tiers().flat_map(|tier| tier.pools[site.index()].sightings()).collect()
+    proxy.pools.all().iter().flat_map(|pools| pools[site.index()].sightings()).collect()
 }
 
 /// Watches one site, for ever.

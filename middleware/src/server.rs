@@ -1,24 +1,21 @@
 //! Accepts clients, and gives each a task.
 
-use std::io;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use tiergate_config::Config;
 use tokio::net::{TcpListener, UnixListener};
-use tokio::sync::Semaphore;
+use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
 use crate::http::Http;
+use crate::lobby::{Guest, Lobby};
 use crate::proxy::{Live, Proxy};
-use crate::wire::{Client, Tls, socket};
-use crate::{monitor, session};
-
-/// Connections let in beyond `limits.clients`, so that a full proxy can still say that it is
-/// full, and still hears cancel requests.
-const OVERFLOW: usize = 1024;
+use crate::wire::{Client, socket};
+use crate::{monitor, reload, session, shutdown};
 
 /// The pause after a failed accept, which usually means that file descriptors ran out.
 const ACCEPT_BACKOFF: Duration = Duration::from_millis(50);
@@ -35,22 +32,54 @@ pub struct Server {
 
 struct Listeners {
     tcp: TcpListener,
-    tls: Option<Arc<Tls>>,
     unix: Option<UnixListener>,
+    lobby: Arc<Lobby>,
+}
+
+/// What a running server can be told.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Order {
+    /// Load the configuration's file again. The outcome goes to the log.
+    Reload,
+    /// Let open transactions finish, and return. A second one rolls them back at once.
+    Stop,
+}
+
+impl Drop for Listeners {
+    fn drop(&mut self) {
+        let address = self.unix.as_ref().and_then(|listener| listener.local_addr().ok());
+        if let Some(path) = address.as_ref().and_then(|address| address.as_pathname()) {
+            let _ = std::fs::remove_file(path);
+        }
+    }
 }
 
 impl Listeners {
-    /// Safe to drop while it waits.
-    async fn accept(&self) -> io::Result<Client> {
-        let local = async {
-            match &self.unix {
-                Some(listener) => listener.accept().await,
-                None => std::future::pending().await,
+    /// Gives each client to `admit`, for ever.
+    async fn run(&self, live: &Live, admit: impl Fn(Client, Arc<Proxy>, Guest)) {
+        loop {
+            let local = async {
+                match &self.unix {
+                    Some(listener) => listener.accept().await,
+                    None => std::future::pending().await,
+                }
+            };
+            let tls = || live.get().and_then(|proxy| proxy.tls.clone());
+            let accepted = tokio::select! {
+                accepted = self.tcp.accept() => accepted.map(|it| Client::from_tcp(it.0, tls())),
+                accepted = local => accepted.map(|it| Client::from_unix(it.0)),
+            };
+            match (accepted, live.get()) {
+                (Ok(client), Some(proxy)) => {
+                    let guest = self.lobby.enter(proxy.config.limits.logins).await;
+                    admit(client, proxy, guest);
+                }
+                (Ok(_), None) => {}
+                (Err(error), _) => {
+                    tracing::warn!("cannot accept a client: {error}");
+                    tokio::time::sleep(ACCEPT_BACKOFF).await;
+                }
             }
-        };
-        tokio::select! {
-            accepted = self.tcp.accept() => Ok(Client::from_tcp(accepted?.0, self.tls.clone())),
-            accepted = local => Ok(Client::from_unix(accepted?.0)),
         }
     }
 }
@@ -63,14 +92,13 @@ impl Server {
             tracing::info!("status page on {}", http.address());
             tasks.spawn(http.run(live.clone()));
         }
-        let proxy = Arc::new(Proxy::new(config)?);
+        let proxy = Proxy::new(config)?;
         let listen = &proxy.config.server.listen;
         let listener = TcpListener::bind(listen)
             .await
             .with_context(|| format!("server.listen: cannot listen on {listen}"))?;
         let address = listener.local_addr()?;
-        let tls =
-            proxy.config.server.tls.as_ref().map(Tls::new).transpose().context("server.tls")?;
+
         let unix = match &proxy.config.server.socket_dir {
             Some(folder) => Some(socket::listen(folder, address.port()).await?),
             None => None,
@@ -78,7 +106,7 @@ impl Server {
         proxy.sites.start().await?;
         live.set(Some(proxy.clone()));
         proxy.feeds.start(&live).await?;
-        let listeners = Listeners { tcp: listener, tls, unix };
+        let listeners = Listeners { tcp: listener, unix, lobby: Arc::default() };
         Ok(Self { listeners, address, proxy, live, tasks })
     }
 
@@ -88,9 +116,15 @@ impl Server {
 
     /// Serves until this future is dropped, which ends every session.
     pub async fn run(self) {
+        let (_never, orders) = mpsc::channel(1);
+        let _ = self.obey(orders).await;
+    }
+
+    /// As [`Server::run`], but takes orders. Fails if it stops with a commit in doubt.
+    pub async fn obey(self, mut orders: mpsc::Receiver<Order>) -> anyhow::Result<()> {
         let Self { listeners, proxy, live, mut tasks, .. } = self;
-        let feeds = proxy.feeds.clone();
-        tasks.spawn(async move { feeds.run(&live).await });
+        let (feeds, for_feeds) = (proxy.feeds.clone(), live.clone());
+        tasks.spawn(async move { feeds.run(&for_feeds).await });
         for site in proxy.config.site_ids() {
             tasks.spawn(monitor::watch(proxy.clone(), site));
             let proxy = proxy.clone();
@@ -100,25 +134,36 @@ impl Server {
         tasks.spawn(async move { recovering.recovery.run(&recovering.sites).await });
         let arbiter = proxy.arbiter.clone();
         tasks.spawn(async move { arbiter.keep_time().await });
-        let sockets = Arc::new(Semaphore::new(proxy.config.limits.clients + OVERFLOW));
-        loop {
-            tokio::select! {
-                Some(_) = tasks.join_next() => {}
-                accepted = listeners.accept() => match accepted {
-                    Ok(client) => {
-                        let Ok(permit) = sockets.clone().try_acquire_owned() else { continue };
-                        let proxy = proxy.clone();
-                        tasks.spawn(async move {
-                            session::serve(client, proxy).await;
-                            drop(permit);
-                        });
-                    }
-                    Err(error) => {
-                        tracing::warn!("cannot accept a client: {error}");
-                        tokio::time::sleep(ACCEPT_BACKOFF).await;
-                    }
-                },
+        let sessions = Mutex::new(JoinSet::new());
+        let admit = |client, proxy, guest| {
+            let mut sessions = sessions.lock();
+            while sessions.try_join_next().is_some() {}
+            sessions.spawn(session::serve(client, proxy, guest));
+        };
+        let follow = async {
+            loop {
+                match orders.recv().await {
+                    Some(Order::Reload) => reload::reload(live.clone()).await,
+                    Some(Order::Stop) => return,
+                    None => std::future::pending().await,
+                }
             }
+        };
+        tokio::select! {
+            () = listeners.run(&live, admit) => {}
+            () = follow => {}
         }
+        let (proxy, lobby) = (live.get().unwrap_or(proxy), listeners.lobby.clone());
+        live.set(None);
+        drop(listeners);
+        let hurry = async {
+            lobby.dismiss_all();
+            while orders.recv().await != Some(Order::Stop) {
+                if orders.is_closed() {
+                    std::future::pending().await
+                }
+            }
+        };
+        shutdown::drain(&proxy, sessions.into_inner(), hurry).await
     }
 }

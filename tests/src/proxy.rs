@@ -120,6 +120,22 @@ impl Proxy {
         self.process.signal(signal);
     }
 
+    /// Rewrites the configuration, and has it reloaded. The error is what the proxy logged.
+    pub fn reload(&mut self, config: impl Display) -> Result<(), String> {
+        let seen = self.log().len();
+        fs::write(self.config_file(), config.to_string()).unwrap();
+        self.signal(Signal::Hangup);
+        let outcome = self.process.wait_for(|process| {
+            let log = process.stderr().split_off(seen);
+            match (log.contains("reloaded "), log.split_once("reload was refused")) {
+                (true, _) => Some(Ok(())),
+                (_, Some((_, why))) if why.ends_with('\n') => Some(Err(why.to_owned())),
+                _ => None,
+            }
+        });
+        outcome.expect("the proxy survives a reload")
+    }
+
     /// Waits for the proxy to end.
     pub fn wait(&mut self) -> Output {
         self.process.wait()

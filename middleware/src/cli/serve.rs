@@ -3,7 +3,10 @@
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use crate::Server;
+use tokio::signal::unix::{SignalKind, signal};
+use tokio::sync::mpsc;
+
+use crate::{Order, Server};
 
 #[derive(clap::Args)]
 pub struct Args {
@@ -18,8 +21,26 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     for warning in &config.warnings {
         tracing::warn!("{}: {}", warning.key, warning.cause);
     }
+    let orders = signals()?;
     let server = Server::bind(config).await?;
     println!("listening on {}", server.address());
-    server.run().await;
+    server.obey(orders).await?;
+    tracing::info!("stopped");
     Ok(ExitCode::SUCCESS)
+}
+
+/// The process's signals, as orders.
+fn signals() -> std::io::Result<mpsc::Receiver<Order>> {
+    let (sender, orders) = mpsc::channel(1);
+    for (kind, order) in [
+        (SignalKind::hangup(), Order::Reload),
+        (SignalKind::terminate(), Order::Stop),
+        (SignalKind::interrupt(), Order::Stop),
+    ] {
+        let (mut signals, sender) = (signal(kind)?, sender.clone());
+        tokio::spawn(async move {
+            while signals.recv().await.is_some() && sender.send(order).await.is_ok() {}
+        });
+    }
+    Ok(orders)
 }

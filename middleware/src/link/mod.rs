@@ -53,6 +53,8 @@ pub struct Link {
     name: Arc<str>,
     /// Its site's era when it was opened.
     pub era: u64,
+    /// Which of its pool's grants it was opened with.
+    pub grant: u64,
     stream: Box<dyn Stream>,
     backend: Arc<dyn Backend>,
     pub activity: Arc<Activity>,
@@ -121,11 +123,18 @@ pub enum CatalogView {
 }
 
 impl Link {
-    pub fn new(site: SiteId, name: Arc<str>, era: u64, connection: Connection) -> Box<Self> {
+    pub fn new(
+        site: SiteId,
+        name: Arc<str>,
+        era: u64,
+        grant: u64,
+        connection: Connection,
+    ) -> Box<Self> {
         Box::new(Self {
             site,
             name,
             era,
+            grant,
             stream: connection.stream,
             activity: Arc::new(Activity::new(connection.backend.id())),
             backend: connection.backend,

@@ -310,9 +310,10 @@ impl Session {
                     )
                     .await?;
                 }
-                self.follow_up(call.statement.command(), &route).await
+                self.follow_up(call.statement, &route).await
             }
             &mut Portal::Cursor { site, .. } => {
+                self.recheck_cursor(name).await?;
                 self.execute_at(site, None, name, max_rows).await?;
                 self.note_vote(site).await
             }

@@ -3,7 +3,7 @@
 use futures_util::future::join_all;
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::{Protocol, SiteId};
-use tiergate_core::schedule::{Reading, Request};
+use tiergate_core::schedule::{Cause, Reading, Request};
 
 use super::Session;
 use super::relay::{BACKLOG, Relay};
@@ -81,6 +81,10 @@ impl Session {
             Some(at) => at,
             None => self.check_out(site).await?,
         };
+        if !self.tier.pools[site.index()].is_current(&self.links[at]) {
+            self.transaction.lost = true;
+            return Err(self.proxy.arbiter.explain(Cause::Reloaded).into());
+        }
         let journaled = self.profile.protocol == Protocol::Asep
             && self.tier.has_lower[site.index()]
             && self.reading() == Reading::Serializable;

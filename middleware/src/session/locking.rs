@@ -134,6 +134,12 @@ impl Session {
 
     /// Gets what `request` asks for.
     pub(super) async fn acquire(&mut self, request: Request) -> Result<(), Fault> {
+        self.be_granted(request).await?;
+        self.catch_up()?;
+        self.registration.alarm.doom().map_or(Ok(()), |error| Err(error.into()))
+    }
+
+    async fn be_granted(&mut self, request: Request) -> Result<(), Fault> {
         // Work that is queued goes out before any wait, which may otherwise be for its sake.
         if self.busy.is_some() {
             if self.ask(|core, id, now| core.try_acquire(id, request.clone(), now))? {

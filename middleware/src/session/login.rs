@@ -11,8 +11,9 @@ use tiergate_config::{LabelId, UserId};
 use super::Session;
 use super::transaction::Transaction;
 use crate::proxy::Proxy;
+use crate::seats::Seat;
 use crate::settings::{self, Kind, Profile, REPORTED, State, Values};
-use crate::wire::{self, Client, Fault, Greeting, Registration};
+use crate::wire::{self, Client, Fault, Greeting};
 
 /// How values are written. The client is told the home site's, so every site must use those.
 const FORMATS: [&str; 3] = ["DateStyle", "IntervalStyle", "TimeZone"];
@@ -27,7 +28,7 @@ pub struct Admitted {
     pending: Vec<(String, String)>,
 }
 
-pub async fn admit(client: &mut Client, proxy: &Proxy) -> Result<(Admitted, Registration), Fault> {
+pub async fn admit(client: &mut Client, proxy: &Proxy) -> Result<(Admitted, Seat), Fault> {
     let startup = match wire::greet(client).await? {
         Greeting::Startup(startup) => startup,
         Greeting::Cancel(key) => {
@@ -63,20 +64,17 @@ pub async fn admit(client: &mut Client, proxy: &Proxy) -> Result<(Admitted, Regi
             }
         }
     }
-    Ok((admitted, proxy.registry.register()?))
+    let seat = proxy.seats.take(admitted.label)?;
+    Ok((admitted, seat))
 }
 
 impl Session {
-    pub(super) fn new(
-        client: Client,
-        proxy: Arc<Proxy>,
-        admitted: &Admitted,
-        registration: Registration,
-    ) -> Self {
+    pub(super) fn new(client: Client, proxy: Arc<Proxy>, admitted: &Admitted, seat: Seat) -> Self {
         let profile = Profile::new(&proxy, admitted.user, &admitted.own);
         Self {
             client,
-            registration,
+            registration: proxy.registry.register(),
+            seat,
             user: admitted.user,
             tier: proxy.tier(admitted.label),
             initial: admitted.own.clone(),

@@ -22,6 +22,7 @@ mod pins;
 mod planning;
 mod portals;
 mod relay;
+mod reload;
 mod remote;
 mod replay;
 mod set;
@@ -48,10 +49,14 @@ use self::portals::Portals;
 use self::remote::Route;
 use self::statements::Statements;
 use self::transaction::Transaction;
+pub use self::views::table_name;
 use crate::arbiter::Ticket;
 use crate::link::Link;
+use crate::lobby::Guest;
 use crate::proxy::{Proxy, Tier};
+use crate::seats::Seat;
 use crate::settings::{Profile, State, Values};
+use crate::shutdown;
 use crate::wire::{Client, Fault, Registration};
 
 /// How long a client that is being disconnected gets to take the reason.
@@ -61,6 +66,7 @@ pub struct Session {
     proxy: Arc<Proxy>,
     client: Client,
     registration: Registration,
+    seat: Seat,
     user: UserId,
     /// The session's label, and what belongs to it.
     tier: Arc<Tier>,
@@ -95,12 +101,18 @@ pub struct Session {
 }
 
 /// Serves one connection until it ends.
-pub async fn serve(mut client: Client, proxy: Arc<Proxy>) {
-    let limit = proxy.config.limits.login_timeout;
-    let admitted = timeout(limit, Box::pin(login::admit(&mut client, &proxy))).await;
-    let (mut client, fault) = match admitted.unwrap_or(Err(Fault::Gone)) {
-        Ok((admitted, registration)) => {
-            let mut session = Box::new(Session::new(client, proxy, &admitted, registration));
+pub async fn serve(mut client: Client, proxy: Arc<Proxy>, guest: Guest) {
+    let admitted = Box::pin(async {
+        let login = timeout(proxy.config.limits.login_timeout, login::admit(&mut client, &proxy));
+        tokio::select! {
+            biased;
+            admitted = login => admitted.unwrap_or(Err(Fault::Gone)),
+            () = guest.dismissed() => Err(dismissal(&proxy).into()),
+        }
+    });
+    let (mut client, fault) = match admitted.await {
+        Ok((admitted, seat)) => {
+            let mut session = Box::new(Session::new(client, proxy, &admitted, seat));
             let fault = match Box::pin(session.start(admitted)).await {
                 Ok(()) => session.run().await,
                 Err(fault) => fault,
@@ -134,7 +146,12 @@ impl Session {
     async fn next_batch(&mut self) -> Result<(), Fault> {
         loop {
             self.check_pins()?;
+            self.catch_up()?;
             let open = self.transaction.explicit || self.ticket.is_some();
+            if self.proxy.stage.ends(open) {
+                self.client.flush().await?;
+                return Err(Fault::Fatal(shutdown::farewell()));
+            }
             let limit = if open {
                 Some(self.profile.idle_timeout)
             } else {
@@ -157,15 +174,26 @@ impl Session {
                     None => turn.await,
                 }
             };
-            tokio::select! {
-                           biased;
-                           error = self.registration.alarm.aborted(), if open => Box::pin(self.abort_unasked(error)).await,
-                           broken = pins::overhear(&mut self.links), if listening => self.severed = broken,
-            outcome = turn => {
-                               self.registration.alarm.forget_cancel();
-                               return outcome;
-                           }
-                       }
+            let (alarm, proxy) = (&self.registration.alarm, &self.proxy);
+            let news = || match alarm.doom().filter(|_| open) {
+                None => (proxy.is_superseded() || proxy.stage.ends(open)).then_some(None),
+                doom => Some(doom),
+            };
+            let doom = tokio::select! {
+                biased;
+                doom = alarm.until(news) => doom,
+                broken = pins::overhear(&mut self.links), if listening => {
+                    self.severed = broken;
+                    None
+                }
+                outcome = turn => {
+                    alarm.forget_cancel();
+                    return outcome;
+                }
+            };
+            if let Some(error) = doom {
+                Box::pin(self.abort_unasked(error)).await;
+            }
         }
     }
 
@@ -207,6 +235,7 @@ impl Session {
     }
 
     async fn serve_message(&mut self, message: Message<'_>) -> Result<(), Fault> {
+        self.catch_up()?;
         if matches!(
             message,
             Message::Parse { .. } | Message::Bind { .. } | Message::Describe(Target::Statement, _)
@@ -246,6 +275,8 @@ impl Session {
     /// Reports an error and fails the transaction. Any worse fault ends the session.
     async fn fail(&mut self, fault: Fault) -> Result<(), Fault> {
         let Fault::Error(error) = fault else { return Err(fault) };
+        // If the session must end, that is the cause, and the one thing to say.
+        self.catch_up()?;
         self.admitted = None;
         // Work queued earlier is answered first, and if that fails, its error is the one.
         let error = match self.settle().await {
@@ -260,6 +291,14 @@ impl Session {
 
     fn warn(&mut self, state: SqlState, message: &str) {
         backend::report(&mut self.client.output, Severity::Warning, &SqlError::new(state, message));
+    }
+}
+
+fn dismissal(proxy: &Proxy) -> SqlError {
+    match proxy.stage.ends(false) {
+        true => SqlError::new(SqlState::new(b"57P03"), "the database system is shutting down"),
+        false => SqlError::new(SqlState::TOO_MANY_CONNECTIONS, "too many clients are logging in")
+            .with_hint("Connect again, or raise limits.logins."),
     }
 }
 

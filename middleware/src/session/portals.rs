@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::Command;
+use tiergate_analyse::{Command, Statement};
 use tiergate_config::{Limits, SiteId};
 
 use super::local::Answer;
@@ -37,6 +37,9 @@ pub enum Portal {
     Cursor {
         site: SiteId,
         hold: bool,
+        declaration: Statement,
+        /// Whether a reload has come since its declaration was last authorised.
+        doubted: bool,
     },
     Local(Box<LocalPortal>),
 }
@@ -75,7 +78,7 @@ impl Portal {
         let own = match self {
             Self::Remote(remote) => remote.arguments.len(),
             Self::Local(local) => local.result_formats.len(),
-            Self::Cursor { .. } => 0,
+            Self::Cursor { declaration, .. } => declaration.footprint_bytes(),
         };
         own + self.prepared().map_or(0, |prepared| prepared.size())
     }
@@ -163,6 +166,30 @@ impl Portals {
             self.named.remove(clip(name)).inspect(|entry| self.bytes -= entry.portal.size())
         };
         entry.map(|entry| entry.portal)
+    }
+
+    /// Has each portal and cursor authorised again before it gives more rows.
+    pub fn doubt_all(&mut self) {
+        for entry in self.named.values_mut().chain(&mut self.unnamed) {
+            match &mut entry.portal {
+                Portal::Remote(portal) => portal.unchecked |= !portal.route.lone,
+                Portal::Cursor { doubted, .. } => *doubted = true,
+                Portal::Local(_) => {}
+            }
+        }
+    }
+
+    pub fn doubted_cursor(&mut self, name: &str) -> Option<Statement> {
+        match self.find(name)? {
+            Portal::Cursor { declaration, doubted: true, .. } => Some(declaration.clone()),
+            _ => None,
+        }
+    }
+
+    pub fn trust_cursor(&mut self, name: &str) {
+        if let Some(Portal::Cursor { doubted, .. }) = self.find(name) {
+            *doubted = false;
+        }
     }
 
     pub fn names(&self) -> Vec<Box<str>> {

@@ -60,7 +60,10 @@ impl Session {
             |site| Ok(Route { site, plan: None, executes: None, lone: false, request: None });
         let mut executes = None;
         let planned = match statement.command() {
-            Command::Fetch { name } => return unplanned(self.portals.site_of(name)?),
+            Command::Fetch { name } => {
+                self.recheck_cursor(name).await?;
+                return unplanned(self.portals.site_of(name)?);
+            }
             Command::Show(_) => return unplanned(self.serving_home()?),
             Command::Listen(_) => return unplanned(self.listening_home()?),
             Command::Execute { name } => {
@@ -120,7 +123,8 @@ impl Session {
     pub(super) async fn admit(&mut self, call: Call<'_>, company: Company) -> Result<Route, Fault> {
         let fresh = !self.transaction.explicit && !self.transaction.started;
         let (route, bare) = loop {
-            let generation = self.proxy.sites.generation();
+            self.catch_up()?;
+            let planned_under = (self.proxy.edition, self.proxy.sites.generation());
             let mut route = self.route(call.statement).await?;
             self.check(call.statement.command(), company)?;
             let plan = route.plan.as_deref();
@@ -152,7 +156,7 @@ impl Session {
                 _ => self.acquire(request).await?,
             }
             // DDL publishes its catalog before it lets go of its locks.
-            if self.proxy.sites.generation() == generation {
+            if planned_under == (self.proxy.edition, self.proxy.sites.generation()) {
                 break (route, bare);
             }
             self.settle().await?;
@@ -197,18 +201,23 @@ impl Session {
     /// Follows up on a statement that has been queued, settling it only if something hangs on it.
     pub(super) async fn follow_up(
         &mut self,
-        command: &Command,
+        statement: &Statement,
         route: &Route,
     ) -> Result<(), Fault> {
         if self.subtransaction(route.site).is_some_and(|open| open.read_down) {
             self.note_vote(route.site).await?;
         }
         let Some(plan) = &route.plan else { return Ok(()) };
-        if let &Command::Declare { ref name, hold } = command {
+        if let &Command::Declare { ref name, hold } = statement.command() {
             self.settle().await?;
             self.portals.insert(
                 name,
-                Portal::Cursor { site: route.site, hold },
+                Portal::Cursor {
+                    site: route.site,
+                    hold,
+                    declaration: statement.clone(),
+                    doubted: false,
+                },
                 self.transaction.savepoint_serial,
             );
         }

@@ -121,6 +121,7 @@ impl Session {
             return Err(SqlError::new(SqlState::NOT_IN_PREREQUISITE_STATE, message)
                 .with_hint("Drop its temporary tables, held cursors, LISTENs and advisory locks with DISCARD ALL."));
         }
+        self.seat = self.proxy.seats.take(wanted)?;
         self.ticket = None;
         self.tier = self.proxy.tier(wanted);
         self.scope = None;

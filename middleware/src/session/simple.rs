@@ -31,6 +31,7 @@ impl Session {
                 (_, false) => Company::Unknown,
             };
             self.relieve().await?;
+            self.catch_up()?;
             self.transaction.permit(Some(statement.command()))?;
             let remote = is_remote(statement.command());
             let mut tag = if remote {
@@ -138,7 +139,7 @@ impl Session {
             error.position = error.position.map(|at| at + before.chars().count());
         }
         let tag = outcome?;
-        self.follow_up(call.statement.command(), &route).await?;
+        self.follow_up(call.statement, &route).await?;
         Ok(tag)
     }
 }

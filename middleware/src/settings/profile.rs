@@ -38,8 +38,14 @@ impl Profile {
         let flag = |name| values.get(name) == Some("on");
         let time = |name| values.get(name).and_then(duration).filter(|time| !time.is_zero());
         let at_most = |name, limit: Duration| time(name).map_or(limit, |time| time.min(limit));
-        let roles =
-            values.get("tiergate.roles").and_then(|list| read_roles(config, user, list).ok());
+        // A reload may have taken some away. The rest stay a subset.
+        let still_held = |list: &str| -> Vec<_> {
+            list.split(',')
+                .filter_map(|name| read_roles(config, user, name).ok())
+                .flatten()
+                .collect()
+        };
+        let roles = values.get("tiergate.roles").map(still_held);
         let home = values.get("tiergate.site").and_then(|name| config.site_named(name));
         let isolation = values.get("default_transaction_isolation").and_then(isolation_name);
         let protocol = values.get("tiergate.commit").and_then(|name| Protocol::parse(name).ok());
@@ -49,7 +55,6 @@ impl Profile {
             protocol: protocol.unwrap_or(config.transactions.commit),
             handler: handler.unwrap_or_else(|| proxy.handlers.default_handler()),
             standing: proxy
-                .arbiter
                 .significance
                 .standing(user, roles.as_ref().unwrap_or(&config.user(user).roles)),
             home: home.unwrap_or(SiteId::from_index(0)),

@@ -5,7 +5,6 @@ use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tiergate_adapters::{SqlError, SqlState};
 
 use crate::alarm::Alarm;
 
@@ -15,9 +14,9 @@ pub type CancelKey = (i32, i32);
 
 type Alarms = Arc<Mutex<HashMap<CancelKey, Arc<Alarm>>>>;
 
+#[derive(Default)]
 pub struct Registry {
     alarms: Alarms,
-    limit: usize,
 }
 
 /// One client's place in the registry, until it is dropped.
@@ -28,26 +27,19 @@ pub struct Registration {
 }
 
 impl Registry {
-    pub fn new(limit: usize) -> Self {
-        Self { alarms: Alarms::default(), limit }
-    }
-
-    pub fn register(&self) -> Result<Registration, SqlError> {
+    pub fn register(&self) -> Registration {
         let mut alarms = self.alarms.lock();
-        if alarms.len() >= self.limit {
-            return Err(SqlError::new(
-                SqlState::TOO_MANY_CONNECTIONS,
-                "sorry, too many clients already",
-            )
-            .with_hint("Close idle connections, or raise limits.clients."));
-        }
         loop {
             let key = (rand::random_range(1..=i32::MAX), rand::random());
             if let Entry::Vacant(place) = alarms.entry(key) {
                 let alarm = place.insert(Arc::default()).clone();
-                return Ok(Registration { key, alarm, alarms: self.alarms.clone() });
+                return Registration { key, alarm, alarms: self.alarms.clone() };
             }
         }
+    }
+
+    pub fn ring_all(&self, ring: impl Fn(&Alarm)) {
+        self.alarms.lock().values().for_each(|alarm| ring(alarm));
     }
 
     pub fn cancel(&self, key: CancelKey) {

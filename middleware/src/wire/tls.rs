@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
+use anyhow::Context;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use pgwire::api::auth::sasl::scram::ScramServerAuth;
-use tiergate_config::ServerTls;
+use tiergate_config::{Config, ServerTls};
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::server::NoServerSessionStorage;
@@ -30,6 +31,10 @@ pub enum Encryption {
 }
 
 impl Tls {
+    pub fn of(config: &Config) -> anyhow::Result<Option<Arc<Self>>> {
+        config.server.tls.as_ref().map(Self::new).transpose().context("server.tls")
+    }
+
     pub fn new(settings: &ServerTls) -> anyhow::Result<Arc<Self>> {
         #[expect(deprecated, reason = "ring has no post-quantum key exchange, as docs/tls.md says")]
         let provider = Arc::new(tokio_rustls::rustls::crypto::ring::default_provider());

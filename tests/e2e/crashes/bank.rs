@@ -99,7 +99,7 @@ impl Bank {
     pub fn told(&self, id: i64, outcome: &str) {
         self.transfers.borrow_mut()[id as usize].told = match outcome {
             "ok" => Told::Committed,
-            "closed" | "driver" | "08007" => Told::Nothing,
+            "closed" | "driver" | "08007" | "57P01" => Told::Nothing,
             _ => Told::Refused,
         };
     }
@@ -152,6 +152,11 @@ impl Bank {
     pub async fn assert_sound(&self, proxy: &Proxy) {
         until_serving(proxy).await;
         eventually("nothing to be in doubt", async || in_doubt(proxy).await.is_empty()).await;
+        self.assert_balanced().await;
+    }
+
+    /// Audits the databases as they are.
+    pub async fn assert_balanced(&self) {
         let books = self.books().await;
         assert_eq!(audit(&self.transfers.borrow(), &books), []);
     }

@@ -1,7 +1,7 @@
 //! Commits across sites are atomic and durable, whatever fails and whenever it does.
 
 mod audit;
-mod bank;
+pub mod bank;
 mod kills;
 mod log;
 mod midway;

@@ -31,6 +31,6 @@ mod anomalies;
 mod deadlocks;
 mod keys;
 mod levels;
-mod stage;
+pub mod stage;
 mod views;
 mod waiting;

@@ -24,6 +24,7 @@ mod mode;
 mod phase;
 mod plugin;
 mod pool;
+mod reload;
 mod request;
 mod tier;
 mod view;
@@ -36,6 +37,7 @@ pub use deadlock::SiteWait;
 pub use mode::Mode;
 pub use phase::Round;
 pub use plugin::{MAX_HOLD, SchedulerStatus};
+pub use reload::Obstacle;
 pub use request::{Claim, Mark, Reading, Request, Table, Use};
 use tiergate_config::{Config, LabelId, SiteId};
 use tiergate_sdk::host::Instance;
@@ -98,6 +100,8 @@ pub enum Cause {
     Deadlock,
     /// A lower transaction would have had to wait for it inside this site.
     Evicted(SiteId),
+    /// A reload has changed the label of a table that it uses, or withdrawn its own.
+    Reloaded,
 }
 
 /// The answer to a request.
@@ -115,7 +119,7 @@ impl Core {
         schedulers: SchedulerFactory,
     ) -> Self {
         Self {
-            tiers: config.labels.ids().map(|label| Tier::new(&config, label)).collect(),
+            tiers: config.labels.all_ids().map(|label| Tier::new(&config, label)).collect(),
             file_holders: vec![Vec::new(); config.sites.len()],
             config,
             significance,
@@ -135,7 +139,7 @@ impl Core {
     }
 
     pub fn begin(&mut self, label: LabelId, standing: Arc<Standing>, now: Time) -> TransactionId {
-        self.tiers[label.index()].insert(standing, now)
+        self.tiers[label.index()].insert(self.significance.renew(standing), now)
     }
 
     /// Takes the events so far, oldest first.

@@ -20,6 +20,13 @@ pub struct Scheduler {
     pub status: SchedulerStatus,
 }
 
+impl Scheduler {
+    /// Drops the instance, and forgives its failure.
+    pub fn start_afresh(&mut self) {
+        (self.instance, self.status.fallback) = (None, None);
+    }
+}
+
 /// How one label's scheduler has behaved.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct SchedulerStatus {
@@ -144,8 +151,8 @@ impl Core {
         holders.dedup();
         let (arrival, holders) = (self.parties(&[id]), self.parties(&holders));
         let note = self.consult(id.label, &arrival, &holders, Instance::arrive);
-        if let (Some(note), Some(transaction)) = (note, self.get_mut(id)) {
-            transaction.note = note;
+        if let Some(transaction) = self.get_mut(id) {
+            transaction.note = note.unwrap_or_default();
         }
     }
 

@@ -22,7 +22,15 @@ pub struct Pool {
 
 struct Share {
     role: Option<RoleId>,
-    free: usize,
+    size: usize,
+    /// More than `size` for a while, if a reload has shrunk the pool.
+    used: usize,
+}
+
+impl Share {
+    fn free(&self) -> usize {
+        self.size.saturating_sub(self.used)
+    }
 }
 
 impl Pool {
@@ -30,12 +38,25 @@ impl Pool {
         let mut rest = config.site(site).pool_size;
         let mut shares = Vec::new();
         for (index, role) in config.roles.iter().enumerate().filter(|(_, role)| role.reserve > 0) {
-            let free = role.reserve.min(rest);
-            rest -= free;
-            shares.push(Share { role: Some(RoleId::from_index(index)), free });
+            let size = role.reserve.min(rest);
+            rest -= size;
+            shares.push(Share { role: Some(RoleId::from_index(index)), size, used: 0 });
         }
-        shares.push(Share { role: None, free: rest });
+        shares.push(Share { role: None, size: rest, used: 0 });
         Self { shares, holders: Vec::new(), waiters: Vec::new(), spanning: 0, held: false }
+    }
+
+    /// The same holders and waiters, under the size and reserves of `config`.
+    pub fn resized<'a>(
+        &self,
+        config: &Config,
+        site: SiteId,
+        roles: impl Fn(TransactionId) -> &'a [RoleId],
+    ) -> Self {
+        let (waiters, spanning, held) = (self.waiters.clone(), self.spanning, self.held);
+        let mut pool = Self { waiters, spanning, held, ..Self::new(config, site) };
+        self.holders.iter().for_each(|&(id, _)| pool.take(id, roles(id)));
+        pool
     }
 
     pub fn waiting(&self, label: LabelId) -> impl Iterator<Item = TransactionId> {
@@ -52,11 +73,11 @@ impl Pool {
 
     /// How many connections a transaction with these roles could take.
     pub fn free_for(&self, roles: &[RoleId]) -> usize {
-        self.open_shares(roles).map(|share| self.shares[share].free).sum()
+        self.open_shares(roles).map(|share| self.shares[share].free()).sum()
     }
 
     pub fn free(&self) -> usize {
-        self.shares.iter().map(|share| share.free).sum()
+        self.shares.iter().map(Share::free).sum()
     }
 
     /// How many of the free connections are kept for roles.
@@ -70,17 +91,16 @@ impl Pool {
     }
 
     pub fn take(&mut self, id: TransactionId, roles: &[RoleId]) {
-        let share = self.open_shares(roles).find(|&share| self.shares[share].free > 0);
-        if let Some(share) = share {
-            self.shares[share].free -= 1;
-            self.holders.push((id, share));
-        }
+        let share = self.open_shares(roles).find(|&share| self.shares[share].free() > 0);
+        let share = share.unwrap_or(self.shares.len() - 1);
+        self.shares[share].used += 1;
+        self.holders.push((id, share));
     }
 
     pub fn give_back(&mut self, id: TransactionId) {
         if let Some(at) = self.holders.iter().position(|(holder, _)| *holder == id) {
             let (_, share) = self.holders.swap_remove(at);
-            self.shares[share].free += 1;
+            self.shares[share].used -= 1;
         }
     }
 }

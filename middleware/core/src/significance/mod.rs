@@ -16,6 +16,8 @@ use std::cmp::Ordering;
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::hash::{BuildHasher, Hash};
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use foldhash::fast::RandomState;
 use smallvec::SmallVec;
@@ -34,6 +36,8 @@ type Family = SmallVec<[Grade; 4]>;
 const BOTTOM: Grade = 0;
 
 pub struct Significance {
+    /// Tells it from any other, since a standing means something only under its own.
+    edition: u64,
     labels: Labels,
     roles: Vec<Role>,
     /// By role.
@@ -55,6 +59,7 @@ struct Subject {
 /// A user with the roles that she is using.
 #[derive(Debug)]
 pub struct Standing {
+    edition: u64,
     user: UserId,
     roles: Vec<RoleId>,
     priority: i64,
@@ -126,7 +131,9 @@ impl Significance {
             users[granter.index()].is_granter = true;
         }
         let (labels, roles) = (labels.clone(), config.roles.clone());
-        Self { labels, roles, grades, summits, dominance, users }
+        static EDITIONS: AtomicU64 = AtomicU64::new(0);
+        let edition = EDITIONS.fetch_add(1, Relaxed);
+        Self { edition, labels, roles, grades, summits, dominance, users }
     }
 
     pub fn standing(&self, user: UserId, roles: &[RoleId]) -> Arc<Standing> {
@@ -137,6 +144,7 @@ impl Significance {
         let name = subject.is_granter.then_some(user);
         let priorities = roles.iter().map(|role| self.roles[role.index()].priority);
         Arc::new(Standing {
+            edition: self.edition,
             user,
             roles: roles.to_vec(),
             priority: priorities.max().unwrap_or(0),
@@ -144,6 +152,14 @@ impl Significance {
             class: hash((distinct, &subject.summit, name, &seniors)),
             seniors,
         })
+    }
+
+    /// A standing that may have been worked out before a reload, as it is now.
+    pub fn renew(&self, standing: Arc<Standing>) -> Arc<Standing> {
+        match standing.edition == self.edition {
+            true => standing,
+            false => self.standing(standing.user, &standing.roles),
+        }
     }
 
     /// `Greater` if `a` is the more significant, and `None` if neither dominates.

@@ -1,0 +1,54 @@
+//! How a session takes up a reload, and hears of a shutdown.
+
+use tiergate_adapters::{SqlError, SqlState};
+
+use super::Session;
+use crate::settings::Profile;
+use crate::shutdown;
+use crate::wire::Fault;
+
+impl Session {
+    /// Comes under the configuration in force. Ends the session if that no longer admits it, or if
+    /// a shutdown can wait no longer.
+    pub(super) fn catch_up(&mut self) -> Result<(), Fault> {
+        if self.proxy.stage.ends(true) {
+            return Err(Fault::Fatal(shutdown::farewell()));
+        }
+        if self.proxy.is_superseded() { self.take_up_reload() } else { Ok(()) }
+    }
+
+    #[cold]
+    fn take_up_reload(&mut self) -> Result<(), Fault> {
+        let (next, label) = (self.proxy.latest().ok_or(Fault::Gone)?, self.tier.label);
+        if let Err(why) = next.config.may_take(self.user, label) {
+            let message = "terminating connection because its authorization has been revoked";
+            return Err(Fault::Fatal(
+                SqlError::new(SqlState::INVALID_AUTHORIZATION, message)
+                    .with_detail(format!("After a reload, {why}.")),
+            ));
+        }
+        if let Some(ticket) = &self.ticket {
+            ticket.with(|core, id, now| core.check_planned_under(id, &self.proxy.config, now));
+        }
+        self.client.max_message = next.config.limits.message_size;
+        self.tier = next.tier(label);
+        self.proxy = next;
+        self.profile = Profile::new(&self.proxy, self.user, &self.settings.in_force);
+        let transaction = &mut self.transaction;
+        if !(transaction.explicit || transaction.queried || self.ticket.is_some()) {
+            transaction.modes.isolation = self.profile.isolation;
+        }
+        self.scope = None;
+        self.portals.doubt_all();
+        Ok(())
+    }
+
+    /// Checks that a cursor from before a reload may still be read.
+    pub(super) async fn recheck_cursor(&mut self, name: &str) -> Result<(), Fault> {
+        if let Some(declaration) = self.portals.doubted_cursor(name) {
+            Box::pin(self.plan(&declaration)).await?;
+            self.portals.trust_cursor(name);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,155 @@
+//! What a reload takes away, it takes from sessions that are open.
+
+use tiergate_tests::{Kind, eventually, on_both_kinds, state, within};
+
+use super::{FIRST, Policy};
+use crate::is_asleep;
+
+const ONLY_WARDS: Policy = Policy { rights: "wards = ['select']", ..FIRST };
+
+on_both_kinds!(
+    a_revoked_right_stops_statements_that_are_prepared,
+    a_revoked_right_stops_open_cursors_and_portals,
+    a_table_takes_its_new_label,
+    work_under_a_table_s_old_label_cannot_commit,
+);
+
+async fn a_revoked_right_stops_statements_that_are_prepared(kind: Kind) {
+    let mut it = FIRST.serve(kind).await;
+    let (ana, in_block) = (it.connect("ana").await, it.connect("ana").await);
+    let by_key = "SELECT name FROM rota WHERE id = 1";
+    let prepared = within("Parse", ana.prepare(by_key)).await.unwrap();
+    ana.run(&format!("PREPARE rota AS {by_key}")).await;
+    for _ in 0..10 {
+        assert_eq!(ana.one(by_key).await, "nights");
+        assert_eq!(state(ana.query(&prepared, &[]).await), "ok");
+    }
+    in_block.run(&format!("BEGIN; {by_key}")).await;
+
+    it.reload(ONLY_WARDS);
+    assert_eq!(state(ana.query(&prepared, &[]).await), "42501");
+    ana.fails("42501", by_key).await;
+    ana.fails("42501", "EXECUTE rota").await;
+    in_block.fails("42501", by_key).await;
+    assert_eq!(ana.one("SELECT name FROM wards").await, "north");
+
+    it.reload(FIRST);
+    assert_eq!(state(ana.query(&prepared, &[]).await), "ok");
+}
+
+async fn a_revoked_right_stops_open_cursors_and_portals(kind: Kind) {
+    let mut it = FIRST.serve(kind).await;
+    it.database
+        .run("INSERT INTO rota VALUES (2, 'days'); INSERT INTO wards VALUES (2, 'south')")
+        .await;
+    let ana = it.connect("ana").await;
+    ana.run("BEGIN; DECLARE lost CURSOR FOR SELECT * FROM rota").await;
+    ana.run("DECLARE kept CURSOR FOR SELECT name FROM wards ORDER BY id; FETCH lost; FETCH kept")
+        .await;
+    let mut wire = it.proxy.login("ana", "main").wire().await;
+    wire.query("BEGIN").ready().await;
+    for (name, table) in [("lost", "rota"), ("kept", "wards")] {
+        let sql = format!("SELECT name FROM {table} ORDER BY id");
+        wire.parse(name, &sql, &[]).bind(name, name, &[]).execute(name, 1).sync().ready().await;
+    }
+
+    it.reload(ONLY_WARDS);
+    assert_eq!(ana.one("FETCH kept").await, "south");
+    ana.fails("42501", "FETCH lost").await;
+    assert_eq!(wire.execute("kept", 1).sync().ready().await.gists('D'), ["south"]);
+    let replies = wire.execute("lost", 1).sync().ready().await;
+    assert_eq!((replies.tags(), replies.gists('E')), ("EZ".into(), vec!["42501".into()]));
+}
+
+#[tokio::test]
+async fn a_revoked_right_stops_a_held_cursor() {
+    let mut it = FIRST.serve(Kind::Postgres).await;
+    let ana = it.connect("ana").await;
+    ana.run("DECLARE held CURSOR WITH HOLD FOR SELECT * FROM rota").await;
+    it.reload(ONLY_WARDS);
+    ana.fails("42501", "FETCH held").await;
+    ana.run("CLOSE held").await;
+}
+
+#[tokio::test]
+async fn a_session_that_chose_a_revoked_role_does_not_gain_the_others() {
+    let both = Policy { ana: Some(("mid", "roles = ['nurse', 'everything']")), ..ONLY_WARDS };
+    let mut it = both.serve(Kind::Sqlite).await;
+    let ana = it.connect("ana").await;
+    ana.run("SET tiergate.roles = 'nurse'").await;
+    it.reload(Policy { ana: Some(("mid", "roles = ['everything']")), ..both });
+    ana.fails("42501", "SELECT * FROM wards").await;
+    ana.fails("42501", "SELECT * FROM rota").await;
+    ana.run("RESET tiergate.roles; SELECT * FROM rota").await;
+}
+
+#[tokio::test]
+async fn a_lowered_clearance_ends_the_sessions_above_it() {
+    let mut it = FIRST.serve(Kind::Postgres).await;
+    let login = it.proxy.login("ana", "main");
+    let (mut idle, mut busy) = (login.wire().await, login.wire().await);
+    let below = login.clone().label("low").connect().await;
+    busy.query("BEGIN; UPDATE rota SET name = 'days'; SELECT pg_sleep(600)").send().await;
+    eventually("the sleep", async || is_asleep(&it.database).await).await;
+
+    it.reload(Policy { ana: Some(("low", "roles = ['nurse']")), ..FIRST });
+    assert_eq!(idle.rest().await.gists('E'), ["28000"]);
+    assert_eq!(busy.rest().await.gists('E'), ["28000"]);
+    assert_eq!(it.connect("mid").await.one("SELECT name FROM rota FOR UPDATE").await, "nights");
+    assert_eq!(below.one("SELECT name FROM wards").await, "north");
+    below.fails("28000", "SET tiergate.label = 'mid'").await;
+}
+
+#[tokio::test]
+async fn a_removed_user_is_disconnected_and_can_be_added_again() {
+    let mut it = FIRST.serve(Kind::Sqlite).await;
+    let login = it.proxy.login("ana", "main");
+    let mut open = login.wire().await;
+    open.query("BEGIN; UPDATE rota SET name = 'days'").ready().await;
+    it.reload(Policy { ana: None, ..FIRST });
+    assert_eq!(open.rest().await.gists('E'), ["28000"]);
+    assert_eq!(login.refused().await.state, "28P01");
+
+    it.reload(Policy { ana: Some(("mid", "roles = ['nurse']\nadmin = true")), ..FIRST });
+    let ana = login.connect().await;
+    assert_eq!(ana.one("SELECT name FROM rota").await, "nights");
+    ana.run("SHOW tiergate.pools").await;
+    it.reload(FIRST);
+    ana.fails("42501", "SHOW tiergate.pools").await;
+}
+
+const SWAPPED: Policy =
+    Policy { site: "tables = { wards = 'low', rota = 'high', patients = 'mid' }", ..FIRST };
+
+async fn a_table_takes_its_new_label(kind: Kind) {
+    let mut it = FIRST.serve(kind).await;
+    let ana = it.connect("ana").await;
+    ana.run("SELECT * FROM rota").await;
+    ana.fails("42501", "SELECT * FROM patients").await;
+    it.reload(SWAPPED);
+    ana.fails("42501", "SELECT * FROM rota").await;
+    assert_eq!(ana.one("UPDATE patients SET name = 'seen' RETURNING name").await, "seen");
+}
+
+async fn work_under_a_table_s_old_label_cannot_commit(kind: Kind) {
+    let mut it = FIRST.serve(kind).await;
+    let (writer, bystander) = (it.connect("ana").await, it.connect("low").await);
+    writer.run("BEGIN; UPDATE rota SET name = 'days'").await;
+    bystander.run("BEGIN; SELECT * FROM wards").await;
+    it.reload(SWAPPED);
+    writer.fails("40001", "COMMIT").await.mentions(&["reload"]);
+    bystander.run("COMMIT").await;
+    assert_eq!(it.database.one("SELECT name FROM rota").await, "nights");
+}
+
+#[tokio::test]
+async fn row_labels_added_to_a_sqlite_table_hide_rows_from_an_open_transaction() {
+    let mut it = FIRST.serve(Kind::Sqlite).await;
+    it.database.run("INSERT INTO rota VALUES (2, 'high'), (3, 'mid')").await;
+    let ana = it.connect("ana").await;
+    ana.run("BEGIN; SELECT * FROM wards").await;
+    let site = "tables = { wards = 'low', rota = { label = 'low', row_label = 'name' } }";
+    it.reload(Policy { site, ..FIRST });
+    ana.fails("40001", "SELECT * FROM rota").await;
+    assert_eq!(ana.rows("ROLLBACK; SELECT * FROM rota").await, ["3|mid"]);
+}
