@@ -5,16 +5,20 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::{Config, LabelId};
-use tiergate_core::schedule::{Cause, Core, Event, SchedulerFactory, Time, TransactionId};
+use tiergate_core::schedule::{
+    Cause, Core, Event, SchedulerFactory, Time, TransactionId, TransactionView,
+};
 use tiergate_core::significance::{Significance, Standing};
 use tokio::sync::Notify;
 use tokio::time::{Instant, timeout_at};
 
 use crate::alarm::Alarm;
+use crate::audit::Audit;
 
 pub struct Arbiter {
     /// The first, for the names of sites.
     config: Arc<Config>,
+    audit: Arc<Audit>,
     state: Mutex<State>,
     start: Instant,
     /// Tells the timer that a plugin has begun a hold.
@@ -40,6 +44,7 @@ impl Arbiter {
         config: Arc<Config>,
         significance: Arc<Significance>,
         schedulers: SchedulerFactory,
+        audit: Arc<Audit>,
     ) -> Arc<Self> {
         let state = State {
             core: Core::new(config.clone(), significance, schedulers),
@@ -47,7 +52,7 @@ impl Arbiter {
             armed: None,
         };
         let (state, start) = (Mutex::new(state), Instant::now());
-        Arc::new(Self { config, state, start, rearm: Notify::new() })
+        Arc::new(Self { config, audit, state, start, rearm: Notify::new() })
     }
 
     /// Lets `work` use the core at the present time, then tells the sessions what came of it.
@@ -78,8 +83,7 @@ impl Arbiter {
             }
         }
         for (label, why) in fallbacks {
-            let label = core.config().labels.name(label);
-            tracing::error!("the scheduler at {label} has been replaced by fifo: {why:?}");
+            self.audit.scheduler_failed(core.config(), label, &why);
         }
         outcome
     }
@@ -99,6 +103,19 @@ impl Arbiter {
             alarms.resize(alarms.len().max(index + 1), None);
             alarms[index] = Some(alarm.clone());
             (Ticket { id, arbiter: self.clone() }, first(&mut state.core, id, now))
+        })
+    }
+
+    /// One label's transactions, each with its session's alarm, and the present time.
+    pub fn transactions(
+        &self,
+        label: LabelId,
+    ) -> (Vec<(TransactionView, Option<Arc<Alarm>>)>, Time) {
+        self.with_state(|state, now| {
+            let alarms = state.alarms.get(label.index());
+            let alarm = |id: TransactionId| alarms?.get(id.index as usize)?.clone();
+            let all = state.core.transactions(label).into_iter().map(|it| (alarm(it.id), it));
+            (all.map(|(alarm, it)| (it, alarm)).collect(), now)
         })
     }
 

@@ -82,17 +82,18 @@ impl Proxy {
         let adapters = config.sites.iter().map(sites::open).collect::<Result<Vec<_>, _>>()?;
         let recovery = Recovery::open(config.clone(), adapters.clone())?;
         let significance = Arc::new(Significance::new(&config));
+        let audit = Arc::new(Audit::open(&config)?);
         let proxy = Arc::new(Self {
             edition: 0,
             sites: Arc::new(Sites::new(&config, adapters, &recovery)),
             registry: Arc::default(),
             seats: Arc::new(Seats::new(&config)),
             pools: Arc::new(Pools::new(&config)),
-            audit: Arc::new(Audit::open(&config)?),
+            audit: audit.clone(),
             metrics: Arc::default(),
             feeds: Arc::new(Feeds::new(&config)?),
             recovery: Arc::new(recovery),
-            arbiter: Arbiter::new(config.clone(), significance.clone(), schedulers),
+            arbiter: Arbiter::new(config.clone(), significance.clone(), schedulers, audit),
             significance,
             handlers: handlers(&config)?,
             tls: Tls::of(&config)?,

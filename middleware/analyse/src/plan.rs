@@ -36,6 +36,8 @@ pub struct Plan {
     /// Whether it touches something that the session cannot read, so that the site's errors and
     /// notices must not reach the client as they are.
     pub conceals: bool,
+    /// The `declassifies` views that it reaches.
+    pub declassifies: Vec<Name>,
     /// Whether it may leave a temporary table or an advisory lock on its connection.
     pub pins: bool,
     /// Whether it may release advisory locks that earlier transactions took.
@@ -119,6 +121,7 @@ impl Plan {
         };
         size_of::<Self>()
             + self.accesses.iter().map(access).sum::<usize>()
+            + self.declassifies.iter().map(|view| 64 + view.name.len()).sum::<usize>()
             + self.sets.iter().map(|set| 32 + set.name.len()).sum::<usize>()
     }
 }

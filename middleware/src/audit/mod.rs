@@ -1,6 +1,6 @@
 //! The audit log.
 
-use tiergate_config::Config;
+use tiergate_config::{Config, LabelId};
 
 pub struct Audit {}
 
@@ -11,6 +11,12 @@ impl Audit {
 
     /// Records a reload: the configuration now in force, or why the file was refused.
     pub fn reloaded(&self, _: Result<&Config, &str>) {}
+
+    /// Records that a label's scheduler has been replaced by `fifo`.
+    pub fn scheduler_failed(&self, config: &Config, label: LabelId, why: &str) {
+        let label = config.labels.name(label);
+        tracing::error!("the scheduler at {label} has been replaced by fifo: {why:?}");
+    }
 
     /// Waits, within a limit, until all that has been recorded is in the file.
     pub async fn flush(&self) {}

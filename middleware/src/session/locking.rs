@@ -167,6 +167,7 @@ impl Session {
 
     /// Waits until the lock manager says to go on, within the session's time limits.
     pub(super) async fn wait_for_turn(&mut self) -> Result<(), Fault> {
+        let _waiting = self.observe_wait();
         let lock_timeout = self.profile.lock_timeout;
         let statement_timeout = self.profile.statement_timeout.filter(|&time| time < lock_timeout);
         let alarm = self.registration.alarm.clone();

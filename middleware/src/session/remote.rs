@@ -162,7 +162,7 @@ impl Session {
             self.settle().await?;
             self.drop_idle_ticket();
         };
-        self.observe_admitted(&route);
+        self.observe_admitted(&route)?;
         self.transaction.queried |= route.plan.as_ref().is_some_and(|plan| plan.takes_snapshot);
         let link = self.granted_link(route.site, !bare).await?;
         route.expose(link);

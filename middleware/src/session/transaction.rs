@@ -269,6 +269,7 @@ impl Session {
 
     /// Starts afresh, once no site has a part in the transaction.
     pub(super) fn close_transaction(&mut self, committed: bool) {
+        self.observe_end(committed);
         let kept = if committed { &self.settings.session } else { &self.transaction.before };
         self.apply(State::of(kept));
         if committed {

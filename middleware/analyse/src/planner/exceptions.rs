@@ -297,7 +297,12 @@ impl<'a> Planner<'a> {
     /// Notes a use of a relation, and gives the passage to whatever that reaches.
     pub(super) fn enter(&mut self, relation: &'a Relation, touch: Touch) -> Passage {
         let mut passage = self.passage;
-        passage.declassified |= self.declassifies(relation);
+        if self.declassifies(relation) {
+            passage.declassified = true;
+            if !self.plan.declassifies.contains(&relation.name) {
+                self.plan.declassifies.push(relation.name.clone());
+            }
+        }
         passage.stored |= relation.kind == RelationKind::MaterializedView;
         if passage.declassified {
             passage.shielded |= relation.security_barrier || passage.stored;

@@ -87,6 +87,7 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         sets: outline.sets.clone(),
         reads_settings: false,
         conceals: false,
+        declassifies: Vec::new(),
         pins: false,
         unpins: false,
         lock_wait: LockWait::Wait,
