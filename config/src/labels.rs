@@ -211,6 +211,27 @@ impl Labels {
         }
     }
 
+    /// A lowest label, named or not, that dominates all of `lower` and is dominated by all of
+    /// `upper`, each of which must dominate all of `lower`. If no declared level will do, the text
+    /// starts with `NEW`, and the second value is false.
+    pub(crate) fn between(&self, lower: &[LabelId], upper: &[LabelId]) -> (String, bool) {
+        let parts = |label: &LabelId| &self.parts[label.index()];
+        let mut categories = Bits::new(self.categories.names.len());
+        lower.iter().for_each(|label| categories.merge(&parts(label).categories));
+        let integrity = lower.iter().map(|label| parts(label).integrity).min().unwrap_or(0);
+        let reaches = |a: usize, b: usize| self.levels_below[a].contains(b);
+        let level = (0..self.levels.names.len())
+            .filter(|&level| lower.iter().all(|label| reaches(level, parts(label).level)))
+            .filter(|&level| upper.iter().all(|label| reaches(parts(label).level, level)))
+            .reduce(|lowest, level| if reaches(lowest, level) { level } else { lowest });
+        let name = level.map_or("NEW", |level| &self.levels.names[level]);
+        (self.spell_at(name, &categories, integrity), level.is_some())
+    }
+
+    pub(crate) fn level_name(&self, label: LabelId) -> &str {
+        &self.levels.names[self.parts[label.index()].level]
+    }
+
     /// A label's parts, and whether it states an integrity.
     fn parse(&self, text: &str) -> Result<(Parts, bool), String> {
         let (text, integrity) = text.split_once('/').map_or((text, None), |(a, b)| (a, Some(b)));
@@ -225,14 +246,18 @@ impl Labels {
     }
 
     fn spell(&self, parts: &Parts) -> String {
-        let mut name = self.levels.names[parts.level].clone();
-        for (position, category) in parts.categories.iter().enumerate() {
+        self.spell_at(&self.levels.names[parts.level], &parts.categories, parts.integrity)
+    }
+
+    fn spell_at(&self, level: &str, categories: &Bits, integrity: usize) -> String {
+        let mut name = level.to_owned();
+        for (position, category) in categories.iter().enumerate() {
             name.push(if position == 0 { ':' } else { ',' });
             name.push_str(&self.categories.names[category]);
         }
-        if parts.integrity > 0 {
+        if integrity > 0 {
             name.push('/');
-            name.push_str(&self.integrity.names[parts.integrity]);
+            name.push_str(&self.integrity.names[integrity]);
         }
         name
     }

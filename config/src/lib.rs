@@ -158,7 +158,9 @@ impl Config {
 
         let mut root = Section::root(tree, report);
         let server = Server::read(root.section("server"), folder);
+        let errors_before = report.error_count();
         let mut labels = Labels::read(root.section("labels"), earlier.map(|it| &it.labels));
+        let has_order = report.error_count() == errors_before;
         let mut sites = sites::read(root.section("sites"), &mut labels, folder);
         let roles = roles::read(root.section("roles"), &sites);
         let users = users::read(root.section("users"), &mut labels, &roles);
@@ -182,7 +184,10 @@ impl Config {
             feeds.seal(&labels, &sites, &cluster, report);
         }
 
-        let warnings = report.conclude(path)?;
+        let warnings = match report.conclude(path) {
+            Ok(warnings) => warnings,
+            Err(errors) => return Err(errors.with_labels(has_order.then_some(labels))),
+        };
         let user_ids = (users.iter().enumerate())
             .map(|(index, user)| (user.name.clone(), UserId::from_index(index)))
             .collect();

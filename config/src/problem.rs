@@ -4,6 +4,8 @@ use std::cell::RefCell;
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use crate::Labels;
+
 /// An error or a warning about one key.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Problem {
@@ -36,11 +38,22 @@ pub struct ConfigErrors {
     path: PathBuf,
     errors: Vec<Problem>,
     warnings: Vec<Problem>,
+    labels: Option<Box<Labels>>,
 }
 
 impl ConfigErrors {
     pub(crate) fn whole_file(path: &Path, cause: String) -> Self {
-        Self { path: path.to_owned(), errors: vec![Problem::at(&[], cause)], warnings: Vec::new() }
+        let errors = vec![Problem::at(&[], cause)];
+        Self { path: path.to_owned(), errors, warnings: Vec::new(), labels: None }
+    }
+
+    pub(crate) fn with_labels(self, labels: Option<Labels>) -> Self {
+        Self { labels: labels.map(Box::new), ..self }
+    }
+
+    /// The labels that the file names, unless `[labels]` itself could not be read.
+    pub fn labels(&self) -> Option<&Labels> {
+        self.labels.as_deref()
     }
 
     pub fn iter(&self) -> std::slice::Iter<'_, Problem> {
@@ -82,13 +95,17 @@ impl Report {
         self.warnings.borrow_mut().push(problem);
     }
 
+    pub fn error_count(&self) -> usize {
+        self.errors.borrow().len()
+    }
+
     /// The warnings, if there was no error.
     pub fn conclude(&self, path: &Path) -> Result<Vec<Problem>, ConfigErrors> {
         let (errors, warnings) = (self.errors.take(), self.warnings.take());
         if errors.is_empty() {
             Ok(warnings)
         } else {
-            Err(ConfigErrors { path: path.to_owned(), errors, warnings })
+            Err(ConfigErrors { path: path.to_owned(), errors, warnings, labels: None })
         }
     }
 }

@@ -1,5 +1,5 @@
 //! `tiergate check`: the file, then each site's catalog against it. It changes no table.
-//! It also shows the order of the roles.
+//! It also shows the order of the roles, and any crown among the labels.
 
 mod channels;
 mod entries;
@@ -9,15 +9,19 @@ pub mod survey;
 mod tests;
 
 use std::collections::BTreeSet;
+use std::fs;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::sync::Arc;
 
+use anyhow::{Context, ensure};
 use futures_util::future::join_all;
 use serde_json::json;
 use tiergate_adapters::catalog::{Catalog, Name, Relation, RelationKind};
-use tiergate_config::{Config, LabelId, Problem, RoleId, SiteConfig, TableEntry, UserId};
+use tiergate_config::{
+    Config, ConfigErrors, Crown, LabelId, Labels, Problem, RoleId, SiteConfig, TableEntry, UserId,
+};
 use tiergate_core::significance::Significance;
 
 /// The most names that one warning lists.
@@ -34,25 +38,62 @@ pub struct Args {
     /// Print one JSON object
     #[arg(long)]
     json: bool,
+    /// Draw the order of labels, with any crown marked
+    #[arg(long, value_name = "FILE")]
+    svg: Option<PathBuf>,
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let findings = match tiergate_config::load(&args.config) {
-        Ok(config) => examine(&config, args.offline).await,
+    let loaded = tiergate_config::load(&args.config);
+    let mut findings = match &loaded {
+        Ok(config) => examine(config, args.offline).await,
         Err(errors) => Findings {
             errors: errors.iter().cloned().collect(),
             warnings: fold_passwords(errors.warnings()),
-            role_order: Vec::new(),
+            ..Findings::default()
         },
     };
+    let labels = loaded.as_ref().map_or_else(ConfigErrors::labels, |config| Some(&config.labels));
+    let crown = labels.and_then(Crown::smallest);
+    if let (Some(labels), Some(crown)) = (labels, &crown) {
+        findings.crown = Some(crown.ring().map(|label| labels.name(label).to_owned()).collect());
+        // With feeds, loading has reported the crown as an error.
+        if loaded.as_ref().is_ok_and(|config| config.feeds.is_none()) {
+            let harmless = "this does no harm while one proxy orders everything";
+            findings.notes.push(format!("{} (without [feeds], {harmless})", crown.explain(labels)));
+        }
+    }
+    if let Some(file) = &args.svg
+        && let Err(cause) = draw(file, &args.config, labels, crown.as_ref())
+    {
+        findings.errors.push(Problem::at(&[], format!("cannot draw {}: {cause}", file.display())));
+    }
     let report = if args.json { findings.json(&args.config) } else { findings.text(&args.config) };
     writeln!(io::stdout(), "{report}")?;
     Ok(if findings.errors.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
+fn draw(
+    file: &Path,
+    config: &Path,
+    labels: Option<&Labels>,
+    crown: Option<&Crown>,
+) -> anyhow::Result<()> {
+    let labels = labels.context("the labels could not be read")?;
+    let is_config = fs::canonicalize(file).ok() == Some(fs::canonicalize(config)?);
+    ensure!(!is_config, "that is the configuration; give --svg another file");
+    let all: Vec<_> = labels.ids().collect();
+    Ok(fs::write(file, crate::diagram::svg(labels, &all, crown))?)
+}
+
+#[derive(Default)]
 struct Findings {
     errors: Vec<Problem>,
     warnings: Vec<Problem>,
+    /// What is worth knowing, but needs no change.
+    notes: Vec<String>,
+    /// The labels of a smallest crown, in their order around it.
+    crown: Option<Vec<String>>,
     /// The most significant first.
     role_order: Vec<Rung>,
 }
@@ -72,7 +113,7 @@ impl Findings {
         let report = json!({
             "errors": all(&self.errors),
             "warnings": all(&self.warnings),
-            "crown": null,
+            "crown": self.crown,
             "role_order": self.role_order.iter().map(rung).collect::<Vec<_>>(),
         });
         format!("{report:#}")
@@ -88,6 +129,7 @@ impl Findings {
             let sign = if above.is_empty() { "" } else { " > " };
             lines.push(format!("  {}{sign}{}", roles.join(" = "), above.join(", ")));
         }
+        lines.extend(self.notes.iter().map(|note| format!("note: {file}: {note}")));
         let mut totals = Vec::new();
         for (kind, problems) in [("error", &self.errors), ("warning", &self.warnings)] {
             lines.extend(problems.iter().map(|problem| format!("{kind}: {file}: {problem}")));
@@ -101,9 +143,9 @@ impl Findings {
 
 async fn examine(config: &Config, offline: bool) -> Findings {
     let mut findings = Findings {
-        errors: Vec::new(),
         warnings: fold_passwords(&config.warnings),
         role_order: role_order(config),
+        ..Findings::default()
     };
     if let Err(cause) = crate::plugins::schedulers(config) {
         findings.errors.push(Problem::at(&["scheduler"], cause));
