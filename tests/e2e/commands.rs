@@ -164,3 +164,50 @@ async fn the_demo_can_stay_up_for_the_psql_lines_that_it_prints() {
     let mut check = TIERGATE.command(folder.path());
     run(check.args(["check", "--config", "kept/tiergate.toml"]), "").await.success();
 }
+
+#[tokio::test]
+async fn bash_completes_commands_and_options() {
+    let script = TIERGATE.run(&["completions", "bash"], "").await.success();
+    for (line, wanted) in [
+        ("tiergate ch", "check"),
+        ("tiergate check --s", "--svg"),
+        ("tiergate plugin n", "new"),
+        ("tiergate completions z", "zsh"),
+    ] {
+        let ask = format!(
+            r#"{script}
+            COMP_WORDS=({line}); COMP_CWORD=$((${{#COMP_WORDS[@]}} - 1))
+            [[ $(complete -p tiergate) =~ -F\ ([a-z_]+) ]]
+            "${{BASH_REMATCH[1]}}" tiergate "${{COMP_WORDS[-1]}}" "${{COMP_WORDS[-2]}}"
+            echo "${{COMPREPLY[@]}}""#
+        );
+        let answer = run(&mut std::process::Command::new("bash"), &ask).await.success();
+        assert_eq!(answer.trim(), wanted);
+    }
+    for shell in ["zsh", "fish", "elvish", "powershell"] {
+        assert!(TIERGATE.run(&["completions", shell], "").await.success().contains("offline"));
+    }
+    let output = TIERGATE.run(&["completions", "csh"], "").await;
+    assert!(output.code == Some(2) && output.stderr.contains("bash"), "{output:?}");
+}
+
+#[tokio::test]
+async fn the_commands_of_the_example_unit_serve_from_its_state_directory() {
+    let (_database, config) = good_config().await;
+    let folder = scratch();
+    let file = folder.path().join("tiergate.toml");
+    std::fs::write(&file, config.to_string()).unwrap();
+    let unit = include_str!("../../config/examples/tiergate.service")
+        .replace("/etc/tiergate", folder.path().to_str().unwrap())
+        .replace("%S", folder.path().to_str().unwrap());
+    let value = |key: &str| unit.lines().find_map(|line| line.strip_prefix(key)).unwrap();
+    let command = |key| {
+        let mut command = TIERGATE.command(folder.path());
+        command.args(value(key).split(' ').skip(1)).envs(value("Environment=").split_once('='));
+        command
+    };
+    run(&mut command("ExecReload="), "").await.success();
+    let mut proxy = Process::start(&mut command("ExecStart="), "");
+    proxy.wait_for(|proxy| proxy.stdout().contains("listening").then_some(())).unwrap();
+    assert!(folder.path().join(value("StateDirectory=")).is_dir());
+}

@@ -1,6 +1,7 @@
 //! The `tiergate` command.
 
 mod check;
+mod completions;
 mod demo;
 mod init;
 mod password;
@@ -32,6 +33,8 @@ enum Command {
     /// Start or test a plugin
     #[command(subcommand)]
     Plugin(plugin::Command),
+    /// Print a script that completes this command in a shell
+    Completions(completions::Args),
 }
 
 /// Runs the command that the process's arguments name.
@@ -67,6 +70,7 @@ fn run(command: Command) -> anyhow::Result<ExitCode> {
             Command::Provision(args) => provision::run(args).await,
             Command::Password(args) => password::run(args).await,
             Command::Plugin(command) => plugin::run(command).await,
+            Command::Completions(args) => completions::run(&args),
         }
     })
 }
