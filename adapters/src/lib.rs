@@ -60,6 +60,11 @@ pub trait Site: Send + Sync {
     async fn lock_waits(&self) -> Result<Vec<(i32, i32)>, SqlError> {
         Ok(Vec::new())
     }
+
+    /// Its part in one-way feeds, if it can take one.
+    fn feeds(self: Arc<Self>) -> Option<Arc<dyn feed::FeedSite>> {
+        None
+    }
 }
 
 /// The right to serve a site. Dropping it gives that up.

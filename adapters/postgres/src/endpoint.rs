@@ -39,10 +39,13 @@ const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(10);
 const KEEPALIVE_RETRIES: u32 = 3;
 
 /// A site's checked URL.
+#[derive(Clone)]
 pub struct Endpoint {
     pub site: String,
     pub user: String,
     pub config: Config,
+    /// Whether its data connections are for logical replication.
+    pub replication: bool,
     host: Host,
     port: u16,
     mode: SslMode,
@@ -101,7 +104,7 @@ impl Endpoint {
                 .with_hint("Check sslrootcert, sslcert and sslkey in its URL.")
         })?;
         let (mode, tls) = (url.mode, tls.map(Arc::new));
-        Ok(Self { site: site.to_owned(), user, config, host, port, mode, tls })
+        Ok(Self { site: site.to_owned(), user, config, replication: false, host, port, mode, tls })
     }
 
     /// How long connecting and logging in may take, together.

@@ -76,6 +76,7 @@ impl<'a> Login<'a> {
             .chain([("database", config.get_dbname().unwrap_or(&self.endpoint.user))])
             .chain((options != " ").then_some(("options", options.as_str())))
             .chain(defaults.map(|defaults| ("search_path", defaults.search_path.as_str())))
+            .chain(self.endpoint.replication.then_some(("replication", "database")))
             .chain(PINNED);
         frontend::startup_message(parameters, &mut self.out)?;
         self.send().await

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::ops::Range;
 
-use tiergate_adapters::catalog::Column;
+use tiergate_adapters::catalog::{Column, Relation};
 use tiergate_adapters::frame::Oid;
 use tiergate_adapters::frame::frontend::Arguments;
 
@@ -135,6 +135,16 @@ impl Inputs<'_> {
             }
         }
     }
+}
+
+/// The hash that a statement which pins this row would have. `value` gives a column's text.
+pub fn row_key<'a>(relation: &Relation, value: impl Fn(&str) -> Option<&'a str>) -> Option<u64> {
+    let mut hasher = DefaultHasher::new();
+    for name in &relation.primary_key {
+        let column = relation.columns.iter().find(|column| column.name == *name)?;
+        from_text(KeyType::of_column(column)?, value(name)?)?.hash(&mut hasher);
+    }
+    (!relation.primary_key.is_empty()).then(|| hasher.finish())
 }
 
 fn from_text(kind: KeyType, text: &str) -> Option<Canonical<'_>> {

@@ -35,6 +35,7 @@ use tiergate_adapters::{SqlError, SqlState};
 
 pub use body::{Body, Uses, is_harmless};
 pub use command::{Command, Discard, Modes};
+pub use keys::row_key;
 pub use lookup::Lookup;
 pub use plan::{Access, AccessKind, LockWait, Plan, SetConfig};
 pub use schema::Schema;
