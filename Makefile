@@ -17,7 +17,7 @@ clients:
 	$(CLIENTS)/install.sh
 
 test: clients
-	@$(NEED) cargo compiler libclang postgres
+	@$(NEED) cargo compiler libclang postgres chromium
 	$(CARGO) test --locked --workspace --no-fail-fast
 
 # The crash test at length. SEED chooses the transfers, the victims and the pauses.

@@ -1,6 +1,6 @@
 //! The sections that hold plain settings: `[server]`, `[transactions]` and `[limits]`.
 
-use std::net::Ipv6Addr;
+use std::net::{Ipv6Addr, SocketAddr};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
@@ -38,9 +38,19 @@ impl Server {
             http: section.take("http").and_then(|item| item.parse(address)),
             tls: section.take("tls").and_then(|item| ServerTls::read(item.section(), folder)),
         };
+        if server.tls.is_none() && server.http.as_deref().is_some_and(|it| !is_loopback(it)) {
+            section.place.child("http").warn(
+                "admins' passwords would cross the network in clear; set `server.tls`, or listen on 127.0.0.1",
+            );
+        }
         section.finish();
         server
     }
+}
+
+fn is_loopback(address: &str) -> bool {
+    address.parse::<SocketAddr>().is_ok_and(|it| it.ip().is_loopback())
+        || address.to_ascii_lowercase().starts_with("localhost:")
 }
 
 fn address(text: &str) -> Result<String, String> {

@@ -33,6 +33,18 @@ impl Verifier {
     }
 
     pub fn with_salt(password: &str, salt: &[u8]) -> Self {
+        Self::derive(password, salt, ITERATIONS)
+    }
+
+    /// Whether this was made from `password`. The time taken does not depend on the answer.
+    pub fn matches(&self, password: &str) -> bool {
+        let iterations = NonZeroU32::new(self.iterations).unwrap_or(ITERATIONS);
+        let given = Self::derive(password, &self.salt, iterations).stored_key;
+        let key = hmac::Key::new(hmac::HMAC_SHA256, &self.server_key);
+        hmac::verify(&key, &given, hmac::sign(&key, &self.stored_key).as_ref()).is_ok()
+    }
+
+    fn derive(password: &str, salt: &[u8], iterations: NonZeroU32) -> Self {
         // Postgres and its clients use the password as it is when SASLprep refuses it.
         let password = (stringprep::saslprep(password).ok())
             .filter(|prepared| !prepared.is_empty())
@@ -40,7 +52,7 @@ impl Verifier {
         let mut salted = [0; KEY_BYTES];
         pbkdf2::derive(
             pbkdf2::PBKDF2_HMAC_SHA256,
-            ITERATIONS,
+            iterations,
             salt,
             password.as_bytes(),
             &mut salted,
@@ -48,7 +60,7 @@ impl Verifier {
         let key = hmac::Key::new(hmac::HMAC_SHA256, &salted);
         let client_key = hmac::sign(&key, b"Client Key");
         Self {
-            iterations: ITERATIONS.get(),
+            iterations: iterations.get(),
             salt: salt.to_vec(),
             stored_key: digest::digest(&digest::SHA256, client_key.as_ref()).as_ref().to_vec(),
             server_key: hmac::sign(&key, b"Server Key").as_ref().to_vec(),

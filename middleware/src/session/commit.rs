@@ -24,7 +24,11 @@ impl Session {
     /// Commits, and starts afresh whether or not that worked.
     pub(super) async fn commit(&mut self) -> Result<(), Fault> {
         let mut orphans = Vec::new();
+        let protocol = self.profile.protocol;
         let outcome = self.coordinate(&mut orphans).await;
+        if let Err(fault) = &outcome {
+            self.observe_failed_commit(protocol, fault);
+        }
         // What a site may yet commit stays locked there, until recovery has settled it.
         let ticket = self.ticket.take_if(|_| !orphans.is_empty());
         self.release_all().await;
@@ -70,6 +74,7 @@ impl Session {
                     }
                 }
                 Step::Handle { site, signals } => {
+                    self.counters().signals_handled.add(signals.len() as u64);
                     match Box::pin(self.handle(&mut coordinator, site, &signals)).await {
                         Ok(()) => {}
                         Err(Fault::Error(error)) => {
@@ -88,7 +93,12 @@ impl Session {
                     Ok(()) => sites.into_iter().for_each(|site| coordinator.acknowledged(site)),
                     Err(error) => return Err(error.into()),
                 },
-                Step::Abort(reason) => return Err(self.explain(reason, refusal).into()),
+                Step::Abort(reason) => {
+                    if let Reason::Signalled(signals) | Reason::OutOfRounds(signals) = &reason {
+                        self.counters().signals_fatal.add(signals.len() as u64);
+                    }
+                    return Err(self.explain(reason, refusal).into());
+                }
                 Step::Committed(report) => {
                     self.conclude(report, orphans);
                     return Ok(());
@@ -98,6 +108,7 @@ impl Session {
     }
 
     fn conclude(&mut self, report: Report, orphans: &[Orphan]) {
+        self.observe_commit(&report);
         self.transaction.journal.patch(&mut self.client);
         let serializable =
             self.reading() == Reading::Serializable && !report.traded && !report.missed_signal;

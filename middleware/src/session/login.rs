@@ -9,6 +9,7 @@ use tiergate_adapters::{SqlError, SqlState, frame};
 use tiergate_config::{LabelId, UserId};
 
 use super::Session;
+use super::observe::{Attempt, Observer};
 use super::transaction::Transaction;
 use crate::proxy::Proxy;
 use crate::seats::Seat;
@@ -28,7 +29,11 @@ pub struct Admitted {
     pending: Vec<(String, String)>,
 }
 
-pub async fn admit(client: &mut Client, proxy: &Proxy) -> Result<(Admitted, Seat), Fault> {
+pub async fn admit(
+    client: &mut Client,
+    proxy: &Proxy,
+    attempt: &mut Attempt,
+) -> Result<(Admitted, Seat), Fault> {
     let startup = match wire::greet(client).await? {
         Greeting::Startup(startup) => startup,
         Greeting::Cancel(key) => {
@@ -37,7 +42,9 @@ pub async fn admit(client: &mut Client, proxy: &Proxy) -> Result<(Admitted, Seat
         }
     };
     let config = &proxy.config;
+    attempt.user = config.user_named(&startup.user);
     let user = wire::authenticate(client, config, &startup.user).await?;
+    attempt.proved = true;
     client.max_message = config.limits.message_size;
     let mut admitted = Admitted {
         user,
@@ -71,9 +78,12 @@ pub async fn admit(client: &mut Client, proxy: &Proxy) -> Result<(Admitted, Seat
 impl Session {
     pub(super) fn new(client: Client, proxy: Arc<Proxy>, admitted: &Admitted, seat: Seat) -> Self {
         let profile = Profile::new(&proxy, admitted.user, &admitted.own);
+        let (registration, roles) = (proxy.registry.register(), profile.standing.roles());
+        let who = (admitted.user, client.peer);
         Self {
+            observer: Observer::new(&proxy, who, admitted.label, roles, &registration.alarm),
             client,
-            registration: proxy.registry.register(),
+            registration,
             seat,
             user: admitted.user,
             tier: proxy.tier(admitted.label),

@@ -45,6 +45,7 @@ use tiergate_config::{SiteId, UserId};
 use tokio::time::timeout;
 
 use self::commit::LastCommit;
+use self::observe::{Attempt, Observer};
 use self::portals::Portals;
 use self::remote::Route;
 use self::statements::Statements;
@@ -67,6 +68,7 @@ pub struct Session {
     client: Client,
     registration: Registration,
     seat: Seat,
+    observer: Observer,
     user: UserId,
     /// The session's label, and what belongs to it.
     tier: Arc<Tier>,
@@ -103,12 +105,16 @@ pub struct Session {
 /// Serves one connection until it ends.
 pub async fn serve(mut client: Client, proxy: Arc<Proxy>, guest: Guest) {
     let admitted = Box::pin(async {
-        let login = timeout(proxy.config.limits.login_timeout, login::admit(&mut client, &proxy));
-        tokio::select! {
+        let mut attempt = Attempt::default();
+        let login = login::admit(&mut client, &proxy, &mut attempt);
+        let admitted = tokio::select! {
             biased;
-            admitted = login => admitted.unwrap_or(Err(Fault::Gone)),
+            admitted = timeout(proxy.config.limits.login_timeout, login) => {
+                admitted.unwrap_or(Err(Fault::Gone))
+            }
             () = guest.dismissed() => Err(dismissal(&proxy).into()),
-        }
+        };
+        admitted.inspect_err(|fault| attempt.failed(&proxy, client.peer, fault))
     });
     let (mut client, fault) = match admitted.await {
         Ok((admitted, seat)) => {
@@ -117,6 +123,7 @@ pub async fn serve(mut client: Client, proxy: Arc<Proxy>, guest: Guest) {
                 Ok(()) => session.run().await,
                 Err(fault) => fault,
             };
+            session.observe_farewell(&fault);
             session.links.iter_mut().for_each(|link| link.discard_pinned_state());
             Box::pin(session.release_all()).await;
             (session.client, fault)
@@ -132,9 +139,11 @@ pub async fn serve(mut client: Client, proxy: Arc<Proxy>, guest: Guest) {
 impl Session {
     async fn run(&mut self) -> Fault {
         loop {
+            self.observe_idle();
             if let Err(fault) = self.next_batch().await {
                 return fault;
             }
+            self.observe_busy();
             // Boxed, so that an idle session does not carry the state of a working one.
             if let Err(fault) = Box::pin(self.serve_batch()).await {
                 return fault;
@@ -284,6 +293,7 @@ impl Session {
             Err(Fault::Error(earlier)) => earlier,
             Err(worse) => return Err(worse),
         };
+        self.observe_error(&error);
         backend::report(&mut self.client.output, Severity::Error, &error);
         self.fail_transaction().await;
         Ok(())

@@ -54,6 +54,7 @@ impl Session {
             .profile
             .handler
             .choose(&situation)
+            .inspect_err(|_| self.observe_failed_handler(site))
             .map_err(|why| cannot(format!("its handler failed: {why}")))?;
         let to = match choice.to.as_deref().filter(|_| choice.action == Action::Rollback) {
             Some(name) => transaction.savepoint_named(name).ok_or_else(|| {
@@ -131,6 +132,7 @@ impl Session {
             self.add_needs(&mut request, Call::plain(statement, text), &route);
             route.request = Some(Arc::new(request.clone()));
             self.acquire(request).await?;
+            self.observe_admitted(&route)?;
             wrote |= route.plan.as_ref().is_some_and(|plan| plan.writes);
             let settings = self.settings.in_force.clone();
             let link = self.queue_on(site)?;
@@ -164,6 +166,9 @@ impl Session {
                 && let Some(request) = &route.request
             {
                 self.acquire(Request::clone(request)).await?;
+            }
+            if let Work::Query { route, .. } | Work::Bind { route, .. } = &work {
+                self.observe_admitted(route)?;
             }
             let schema = self.schema_of(site);
             let link = self.queue_on(site)?;

@@ -124,6 +124,7 @@ impl Session {
         self.seat = self.proxy.seats.take(wanted)?;
         self.ticket = None;
         self.tier = self.proxy.tier(wanted);
+        self.observe_standing();
         self.scope = None;
         Ok(())
     }

@@ -4,13 +4,13 @@
 use tiergate_adapters::SqlError;
 use tiergate_adapters::catalog::Name;
 use tiergate_config::{Config, LabelId};
-use tiergate_core::schedule::{Core, Mode, Signal, Time, TransactionId};
+use tiergate_core::schedule::{Core, Mode, Signal};
 
 use super::Session;
 use super::commit::LastCommit;
 use super::table::Type::{BigInteger, Boolean, Integer, Text};
 use super::table::{Cell, Type, row};
-use crate::recovery::InDoubt;
+use crate::metrics::{Survey, transaction_name};
 use crate::wire::Fault;
 
 type Rows = Vec<Vec<Cell>>;
@@ -37,6 +37,17 @@ pub fn columns(name: &str) -> Option<&'static [(&'static str, Type)]> {
             ("roles", Text),
             ("state", Text),
             ("waits_for", Text),
+            ("session", Text),
+            ("peer", Text),
+        ],
+        "feeds" => &[
+            ("label", Text),
+            ("direction", Text),
+            ("state", Text),
+            ("position", BigInteger),
+            ("lag_transactions", BigInteger),
+            ("lag_ms", BigInteger),
+            ("detail", Text),
         ],
         "locks" => &[
             ("transaction", Text),
@@ -117,34 +128,17 @@ impl Session {
                 .with_hint("Connect as a user who has admin = true.")
                 .into());
         }
-        let own = self.tier.label;
-        if name == "tiergate.in_doubt" {
-            // One whose label is not known could be at any.
-            let sees_all = config.labels.ids().all(|label| config.labels.dominates(own, label));
-            let visible = |it: &InDoubt| {
-                it.label.map_or(sees_all, |label| config.labels.dominates(own, label))
-            };
-            let rows = self.proxy.recovery.in_doubt().into_iter().filter(visible).map(|it| {
-                row![
-                    it.name,
-                    &*config.site(it.site).name,
-                    it.label.map(|label| config.labels.name(label)),
-                    it.outcome
-                ]
-            });
-            return Ok(rows.collect());
-        }
-        let visible = config.labels.ids().filter(|&label| config.labels.dominates(own, label));
-        let rows = |core: &mut Core, _: Time| {
-            let at = |label| match name {
-                "tiergate.sessions" => sessions(config, core, label, own),
-                "tiergate.locks" => locks(config, core, label),
-                "tiergate.pools" => pools(config, core, label),
-                _ => scheduler(config, core, label),
-            };
-            visible.flat_map(at).collect()
-        };
-        Ok(self.proxy.arbiter.with(rows))
+        let survey = Survey::new(&self.proxy, self.tier.label);
+        Ok(match name {
+            "tiergate.sessions" => sessions(&survey),
+            "tiergate.pools" => pools(&survey),
+            "tiergate.scheduler" => scheduler(&survey),
+            "tiergate.in_doubt" => in_doubt(&survey),
+            "tiergate.feeds" => feeds(&survey),
+            _ => self.proxy.arbiter.with(|core, _| {
+                survey.labels.iter().flat_map(|&label| locks(config, core, label)).collect()
+            }),
+        })
     }
 }
 
@@ -156,30 +150,18 @@ pub fn table_name(table: &Name) -> String {
     }
 }
 
-fn transaction_name(config: &Config, id: TransactionId) -> String {
-    format!("{}#{}.{}", config.labels.name(id.label), id.index, id.number() >> 32)
-}
-
-fn sessions(config: &Config, core: &Core, label: LabelId, reader: LabelId) -> Rows {
-    let rows = core.transactions(label).into_iter().map(|it| {
-        let roles: Vec<_> =
-            it.standing.roles().iter().map(|&role| &*config.role(role).name).collect();
-        let state = match (it.waiting_since, it.mid_commit) {
-            (Some(_), _) => "waiting",
-            (None, true) => "committing",
-            (None, false) => "running",
-        };
-        let visible =
-            it.waits_for.iter().filter(|other| config.labels.dominates(reader, other.label));
-        let waits_for: Vec<_> = visible.map(|&other| transaction_name(config, other)).collect();
-        let user = &*config.user(it.standing.user()).name;
+fn sessions(survey: &Survey<'_>) -> Rows {
+    let name = |id| transaction_name(survey.config, id);
+    let rows = survey.sessions().into_iter().map(|it| {
         row![
-            transaction_name(config, it.id),
-            user,
-            config.labels.name(label),
-            roles.join(","),
-            state,
-            waits_for.join(" ")
+            it.transaction.map(name),
+            it.actor.user.clone(),
+            survey.name(it.label),
+            it.roles,
+            it.state,
+            it.waits_for.into_iter().map(name).collect::<Vec<_>>().join(" "),
+            it.actor.session.clone(),
+            it.actor.peer.map(|peer| peer.to_string()),
         ]
     });
     rows.collect()
@@ -203,7 +185,7 @@ fn locks(config: &Config, core: &Core, label: LabelId) -> Rows {
         };
         Some(row![
             transaction_name(config, lock.transaction),
-            &*config.user(*users.get(&lock.transaction)?).name,
+            &*config.users.get(users.get(&lock.transaction)?.index())?.name,
             config.labels.name(label),
             &*config.site(lock.site).name,
             table,
@@ -215,24 +197,44 @@ fn locks(config: &Config, core: &Core, label: LabelId) -> Rows {
     rows.collect()
 }
 
-fn pools(config: &Config, core: &Core, label: LabelId) -> Rows {
-    let served = core.pools(label).into_iter().filter(|pool| config.site(pool.site).serves(label));
-    let rows = served.map(|pool| {
-        let site = config.site(pool.site);
-        row![&*site.name, config.labels.name(label), site.pool_size, pool.in_use, pool.waiting]
+fn pools(survey: &Survey<'_>) -> Rows {
+    let rows = survey.pools().into_iter().map(|(label, pool)| {
+        let site = survey.config.site(pool.site);
+        row![&*site.name, survey.name(label), site.pool_size, pool.in_use, pool.waiting]
     });
     rows.collect()
 }
 
-fn scheduler(config: &Config, core: &Core, label: LabelId) -> Rows {
-    let status = core.scheduler_status(label).clone();
-    let name =
-        if status.fallback.is_some() { "fifo".to_owned() } else { config.scheduler.to_string() };
-    vec![row![
-        config.labels.name(label),
-        name,
-        status.picks,
-        status.holds_released,
-        status.fallback
-    ]]
+fn scheduler(survey: &Survey<'_>) -> Rows {
+    let rows = survey.schedulers().into_iter().map(|(label, status)| {
+        let name = match status.fallback {
+            Some(_) => "fifo".to_owned(),
+            None => survey.config.scheduler.to_string(),
+        };
+        row![survey.name(label), name, status.picks, status.holds_released, status.fallback]
+    });
+    rows.collect()
+}
+
+fn in_doubt(survey: &Survey<'_>) -> Rows {
+    let rows = survey.in_doubt().into_iter().map(|it| {
+        let (site, label) = (survey.config.site(it.site), it.label.map(|label| survey.name(label)));
+        row![Some(it.name).filter(|name| !name.is_empty()), &*site.name, label, it.outcome]
+    });
+    rows.collect()
+}
+
+fn feeds(survey: &Survey<'_>) -> Rows {
+    let rows = survey.feeds().into_iter().map(|it| {
+        row![
+            survey.name(it.label),
+            it.direction,
+            it.state,
+            it.position,
+            it.lag_transactions,
+            (it.lag_seconds * 1e3) as u64,
+            it.detail,
+        ]
+    });
+    rows.collect()
 }

@@ -1,6 +1,7 @@
 //! A client's socket and its two buffers.
 
 use std::io::Cursor;
+use std::net::SocketAddr;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Waker};
@@ -33,6 +34,8 @@ const HANDSHAKE: u8 = 0x16;
 
 pub struct Client {
     stream: Box<dyn Stream>,
+    /// `None` on a Unix socket.
+    pub peer: Option<SocketAddr>,
     pub(super) encryption: Encryption,
     input: BytesMut,
     pub output: BytesMut,
@@ -79,16 +82,18 @@ impl Client {
         let _ = socket.set_nodelay(true);
         let keepalive = socket2::TcpKeepalive::new().with_time(KEEPALIVE);
         let _ = socket2::SockRef::from(&socket).set_tcp_keepalive(&keepalive);
-        Self::new(Box::new(socket), tls.map_or(Encryption::Unavailable, Encryption::Offered))
+        let peer = socket.peer_addr().ok();
+        Self::new(Box::new(socket), peer, tls.map_or(Encryption::Unavailable, Encryption::Offered))
     }
 
     pub fn from_unix(socket: UnixStream) -> Self {
-        Self::new(Box::new(socket), Encryption::Unavailable)
+        Self::new(Box::new(socket), None, Encryption::Unavailable)
     }
 
-    fn new(stream: Box<dyn Stream>, encryption: Encryption) -> Self {
+    fn new(stream: Box<dyn Stream>, peer: Option<SocketAddr>, encryption: Encryption) -> Self {
         Self {
             stream,
+            peer,
             encryption,
             input: BytesMut::new(),
             output: BytesMut::new(),
