@@ -13,6 +13,7 @@ mod pgbench;
 mod report;
 mod signals;
 mod significance;
+mod soak;
 mod transfer;
 
 use std::env::var;
@@ -47,6 +48,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("bulk", |report| Box::pin(bulk::run(report))),
     ("idle", |report| Box::pin(idle::run(report))),
     ("growth", |report| Box::pin(growth::run(report))),
+    ("soak", |report| Box::pin(soak::run(report))),
     ("significance", |report| Box::pin(significance::run(report))),
     ("signals", |report| Box::pin(signals::run(report))),
 ];
