@@ -121,10 +121,7 @@ impl Core {
                 entry.blockers(id, *mode).next().is_none() && entry.rivals(*mode).next().is_none()
             })
         };
-        let pool_is_open = |site: &SiteId| {
-            let pool = &tier.pools[site.index()];
-            pool.spanning == 0 && !pool.held
-        };
+        let pool_is_open = |site: &SiteId| tier.pools[site.index()].is_plain();
         tier.get(id).is_none_or(|transaction| tier.connections_are_free(transaction, want))
             && want.connections.iter().all(pool_is_open)
             && want.locks.iter().all(lock_is_open)
@@ -171,7 +168,9 @@ impl Core {
             entry.waiters.push((id, mode));
             entry.strong_waiters += usize::from(!mode.is_intent());
         }
-        let sites = wait.want.connections.clone();
+        for site in &wait.want.connections {
+            tier.pools[site.index()].spanning += usize::from(wait.want.connections.len() > 1);
+        }
         let Some(transaction) = tier.get_mut(id) else { return };
         transaction.wait = Some(wait);
         if transaction.has_started() {
@@ -179,13 +178,7 @@ impl Core {
         }
         self.hopefuls.push(id);
         self.announce(id);
-        let party = self.party(id);
-        for site in &sites {
-            let pool = &mut self.tiers[id.label.index()].pools[site.index()];
-            let at = pool.waiters.partition_point(|other| other.arrived <= party.arrived);
-            pool.waiters.insert(at, party);
-            pool.spanning += usize::from(sites.len() > 1);
-        }
+        self.join_lines(id);
     }
 
     /// Takes a transaction's request out of wherever it waits.
@@ -204,14 +197,14 @@ impl Core {
             tier.shrink(resource, |entry| {
                 if let Some(at) = entry.waiters.iter().position(|&waiter| waiter == (id, mode)) {
                     entry.waiters.remove(at);
+                    entry.line.leave(id);
                     entry.strong_waiters -= usize::from(!mode.is_intent());
                 }
             });
         }
         for site in &wait.want.connections {
             let pool = &mut tier.pools[site.index()];
-            if let Some(at) = pool.waiters.iter().position(|waiter| waiter.id == id.number()) {
-                pool.waiters.remove(at);
+            if pool.waiters.leave(id) {
                 pool.spanning -= usize::from(wait.want.connections.len() > 1);
             }
         }
@@ -227,7 +220,7 @@ impl Core {
             );
         }
         for site in &want.connections {
-            self.hopefuls.extend(tier.pools[site.index()].waiting(id.label));
+            self.hopefuls.extend(tier.pools[site.index()].waiters.ids(id.label));
         }
     }
 
@@ -306,8 +299,10 @@ impl Core {
 
     fn free_connection(&mut self, id: TransactionId, site: SiteId) {
         let pool = &mut self.tiers[id.label.index()].pools[site.index()];
+        // If one was free already, those in the line are waiting for something else.
+        let had_room = pool.free_for(&[]) > 0 && pool.is_plain();
         pool.give_back(id);
-        if !pool.waiters.is_empty() {
+        if !had_room {
             self.vacancies.push((id.label, site));
         }
     }
@@ -316,7 +311,11 @@ impl Core {
         self.tiers[id.label.index()].shrink(resource, |entry| {
             if let Some(at) = entry.holders.iter().position(|(holder, _)| *holder == id) {
                 let (_, held) = entry.holders.swap_remove(at);
-                self.hopefuls.extend(held.iter().flat_map(|mode| entry.rivals(mode)));
+                if entry.holders.is_empty() && entry.line.len() > 1 {
+                    self.freed.push((id.label, resource));
+                } else {
+                    self.hopefuls.extend(held.iter().flat_map(|mode| entry.rivals(mode)));
+                }
             }
         });
         if let Resource::File(site) = resource {

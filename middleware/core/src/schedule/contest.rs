@@ -52,14 +52,6 @@ impl Tier {
         self.can_go(id, &Aside::default())
     }
 
-    /// Whether another waiter wants a lock that conflicts with one of its own.
-    fn has_rival(&self, id: TransactionId) -> bool {
-        let locks = self.queued(id).into_iter().flat_map(|wait| &wait.want.locks);
-        let mut entries =
-            locks.filter_map(|(resource, mode)| Some((self.entries.get(resource)?, *mode)));
-        entries.any(|(entry, mode)| entry.rivals(mode).any(|rival| rival != id))
-    }
-
     /// Marks a transaction as met in this contest. Says whether that is news.
     fn meet(&mut self, id: TransactionId) -> bool {
         let contest = self.contests;
@@ -109,7 +101,7 @@ impl Tier {
                                 .queued(other)
                                 .is_some_and(|wait| self.locks_are_free(other, &wait.want))
                     };
-                    rivals.extend(pool.waiting(id.label).filter(lacks_no_lock));
+                    rivals.extend(pool.waiters.ids(id.label).filter(lacks_no_lock));
                     holders.extend(pool.holders.iter().map(|held| held.0));
                 }
             }
@@ -199,30 +191,6 @@ impl Core {
             }
         }
         self.record_order(label, &members, &aside);
-    }
-
-    /// Hands a returned connection on. Usually the plugin's pick has no rival for any lock, and then
-    /// it goes at once, with no work for each of the others. Otherwise there is a contest.
-    pub(super) fn fill_vacancy(&mut self, label: LabelId, site: SiteId) {
-        let pool = &mut self.tiers[label.index()].pools[site.index()];
-        if pool.free() == 0 || pool.waiters.is_empty() {
-            return;
-        }
-        if pool.free() == 1 && pool.reserved() == 0 && pool.spanning == 0 && !pool.held {
-            let waiters = std::mem::take(&mut pool.waiters);
-            let holders = &self.tiers[label.index()].pools[site.index()].holders;
-            let holders: Vec<_> = holders.iter().map(|held| self.party(held.0)).collect();
-            let pick = match self.choose(label, &waiters, &holders) {
-                Choice::Waiter(at) => Some(TransactionId::from_number(label, waiters[at].id)),
-                Choice::Hold(_) => None,
-            };
-            let tier = &mut self.tiers[label.index()];
-            tier.pools[site.index()].waiters = waiters;
-            if let Some(id) = pick.filter(|&id| tier.is_ready(id) && !tier.has_rival(id)) {
-                return self.grant(id);
-            }
-        }
-        self.hopefuls.extend(self.tiers[label.index()].pools[site.index()].waiting(label));
     }
 
     fn hold(&mut self, label: LabelId, members: &[TransactionId], until: Time) {

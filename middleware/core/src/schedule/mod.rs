@@ -14,12 +14,14 @@
 //!
 //! **Algorithm.** A request first passes the gate (`watch`), where it waits for the writers that
 //! it must not read across. Then it is granted at once (`acquire`) or queued. Whenever something
-//! is released, the waiters that could go hold a contest (`contest`), in the plugin's order. Each
+//! is released, the waiters that could go hold a contest (`contest`), in the plugin's order, unless
+//! one pick settles it (`handover`). Each
 //! new wait is checked for deadlock (`deadlock`). `phase` takes a transaction through its commit.
 
 mod acquire;
 mod contest;
 mod deadlock;
+mod handover;
 mod mode;
 mod phase;
 mod plugin;
@@ -44,6 +46,7 @@ use tiergate_sdk::host::Instance;
 pub use view::{LockView, PoolView, TransactionView};
 pub use watch::Signal;
 
+use self::mode::Resource;
 use self::tier::{Tier, Transaction};
 use crate::significance::{Significance, Standing};
 
@@ -67,6 +70,8 @@ pub struct Core {
     hopefuls: Vec<TransactionId>,
     /// Pools that have waiters, and have just had a connection returned.
     vacancies: Vec<(LabelId, SiteId)>,
+    /// Keys that have waiters, and have just lost their last holder.
+    freed: Vec<(LabelId, Resource)>,
     now: Time,
 }
 
@@ -128,6 +133,7 @@ impl Core {
             suspects: Vec::new(),
             hopefuls: Vec::new(),
             vacancies: Vec::new(),
+            freed: Vec::new(),
             now: Time::ZERO,
         }
     }
@@ -171,6 +177,8 @@ impl Core {
                 self.contest(first.label);
             } else if let Some((label, site)) = self.vacancies.pop() {
                 self.fill_vacancy(label, site);
+            } else if let Some((label, key)) = self.freed.pop() {
+                self.hand_over(label, key);
             } else if let Some(suspect) = self.suspects.pop() {
                 self.break_deadlock(suspect, &[]);
             } else {

@@ -1,19 +1,17 @@
 //! Counts the connections of one pool. The connections themselves are kept elsewhere.
 
-use tiergate_config::{Config, LabelId, RoleId, SiteId};
-
-use tiergate_sdk::Party;
+use tiergate_config::{Config, RoleId, SiteId};
 
 use super::TransactionId;
+use super::handover::Line;
 
 pub struct Pool {
     /// Each role's reserve, then the rest.
     shares: Vec<Share>,
     /// With the share that each one's connection came from.
     pub holders: Vec<(TransactionId, usize)>,
-    /// Every queued request that needs a connection here, whatever else it is waiting for, in order
-    /// of arrival. They are kept as the plugin sees them, since a long queue is shown to it often.
-    pub waiters: Vec<Party>,
+    /// Every queued request that needs a connection here, whatever else it is waiting for.
+    pub waiters: Line,
     /// How many of those need another pool too. They would starve if newcomers always passed.
     pub spanning: usize,
     /// Whether the plugin is holding back someone who waits for this pool alone.
@@ -43,24 +41,24 @@ impl Pool {
             shares.push(Share { role: Some(RoleId::from_index(index)), size, used: 0 });
         }
         shares.push(Share { role: None, size: rest, used: 0 });
-        Self { shares, holders: Vec::new(), waiters: Vec::new(), spanning: 0, held: false }
+        Self { shares, holders: Vec::new(), waiters: Line::default(), spanning: 0, held: false }
     }
 
-    /// The same holders and waiters, under the size and reserves of `config`.
+    /// The same holders, under the size and reserves of `config`. The waiters must join again.
     pub fn resized<'a>(
         &self,
         config: &Config,
         site: SiteId,
         roles: impl Fn(TransactionId) -> &'a [RoleId],
     ) -> Self {
-        let (waiters, spanning, held) = (self.waiters.clone(), self.spanning, self.held);
-        let mut pool = Self { waiters, spanning, held, ..Self::new(config, site) };
+        let mut pool = Self { spanning: self.spanning, held: self.held, ..Self::new(config, site) };
         self.holders.iter().for_each(|&(id, _)| pool.take(id, roles(id)));
         pool
     }
 
-    pub fn waiting(&self, label: LabelId) -> impl Iterator<Item = TransactionId> {
-        self.waiters.iter().map(move |party| TransactionId::from_number(label, party.id))
+    /// Whether a free connection may go to anyone who asks.
+    pub fn is_plain(&self) -> bool {
+        self.spanning == 0 && !self.held
     }
 
     fn is_open(&self, share: usize, roles: &[RoleId]) -> bool {

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use tiergate_config::Config;
 
+use super::handover::Line;
 use super::tier::{Tier, Transaction};
 use super::{Cause, Core, SchedulerFactory, Table, Time, TransactionId};
 use crate::significance::Significance;
@@ -92,15 +93,19 @@ impl Core {
                 queued.iter().for_each(|&(_, id)| self.announce(id));
             }
             for site in self.config.site_ids() {
-                let mut pool = self.tiers[label.index()].pools[site.index()].resized(
+                let roles = |id| self.get(id).map_or(&[][..], |holder| holder.standing.roles());
+                let pool = self.tiers[label.index()].pools[site.index()].resized(
                     &self.config,
                     site,
-                    |id| self.get(id).map_or(&[], |holder| holder.standing.roles()),
+                    roles,
                 );
-                let waiting: Vec<_> = pool.waiting(label).collect();
-                pool.waiters = self.parties(&waiting);
                 self.tiers[label.index()].pools[site.index()] = pool;
             }
+            self.tiers[label.index()]
+                .entries
+                .values_mut()
+                .for_each(|entry| entry.line = Line::default());
+            queued.iter().for_each(|&(_, id)| self.join_lines(id));
             self.hopefuls.extend(queued.iter().map(|&(_, id)| id));
         }
         let revoked = |&id: &TransactionId| {

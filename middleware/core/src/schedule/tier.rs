@@ -8,6 +8,7 @@ use std::sync::Arc;
 use smallvec::SmallVec;
 use tiergate_config::{Config, LabelId, SiteId};
 
+use super::handover::Line;
 use super::mode::{Mode, Modes, Resource};
 use super::phase::Phase;
 use super::plugin::Scheduler;
@@ -41,6 +42,8 @@ pub struct Entry {
     pub waiters: Vec<(TransactionId, Mode)>,
     /// How many waiters want more than an intent. With none, an intent meets no rival.
     pub strong_waiters: usize,
+    /// For a key, its waiters again.
+    pub line: Line,
     pub watchers: SmallVec<[Watcher; 1]>,
 }
 
