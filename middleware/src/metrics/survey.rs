@@ -52,7 +52,8 @@ impl<'a> Survey<'a> {
 
     /// What has no label could be at any, so only a reader above them all may see it.
     pub fn sees_all(&self) -> bool {
-        self.labels.len() == self.config.labels.count()
+        let all = &self.config.labels;
+        all.ids().all(|label| self.sees(label) || !all.is_named(label))
     }
 
     pub fn name(&self, label: LabelId) -> &'a str {

@@ -4,7 +4,7 @@ use std::path::Path;
 use std::process::Command;
 
 use serde_json::{Value, json};
-use tiergate_tests::{Kind, PASSWORD, eventually, on_both_kinds, run};
+use tiergate_tests::{Cluster, Kind, PASSWORD, eventually, on_both_kinds, run};
 
 use super::{Stage, has};
 
@@ -84,6 +84,36 @@ async fn a_deadlock_and_a_site_that_is_down_are_counted() {
     assert_eq!(stage.metric("deadlocks_total{label='low'}").await, 1.0);
     assert_eq!(stage.metric("site_up{site='gone'}").await, 0.0);
     assert!(stage.get("root", "/").await.contains("<b>gone</b> cannot serve"));
+}
+
+#[tokio::test]
+async fn a_commit_in_doubt_is_shown_at_its_label_and_named_only_at_the_top() {
+    let server = Cluster::private(&[]);
+    let database =
+        server.database("CREATE TABLE late (id integer UNIQUE INITIALLY DEFERRED)").await;
+    let stage = Stage::with(Kind::Sqlite, |config| {
+        let config = config.user_with("deputy", "mid", "admin = true");
+        config.site("far", &database, "tables.late = 'mid'")
+    })
+    .await;
+    let (owner, mid) = (database.owner().connect().await, stage.connect("mid").await);
+    owner.run("BEGIN; INSERT INTO late VALUES (1)").await;
+    mid.run("BEGIN; INSERT INTO late VALUES (1)").await;
+    tokio::join!(mid.fails("08007", "COMMIT"), async {
+        let blocked = "SELECT count(*) FROM pg_locks WHERE NOT granted";
+        eventually("the commit to wait", async || owner.one(blocked).await == "1").await;
+        server.kill_outright();
+    });
+
+    assert_eq!(stage.metric("in_doubt{label='mid',site='far'}").await, 1.0);
+    let unknown = "commits_total{label='mid',protocol='asep',outcome='unknown'}";
+    assert_eq!(stage.metric(unknown).await, 1.0);
+    let listed = async |admin| stage.connect(admin).await.rows("SHOW tiergate.in_doubt").await;
+    assert!(listed("root").await[0].starts_with("backend "));
+    assert_eq!(listed("deputy").await, ["NULL|far|mid|unknown"]);
+    assert!(listed("junior").await.is_empty());
+    assert!(stage.get("deputy", "/").await.contains(">unknown<"));
+    assert!(stage.get("junior", "/").await.contains("Every transaction is settled"));
 }
 
 #[tokio::test]
