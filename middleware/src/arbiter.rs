@@ -33,6 +33,9 @@ struct State {
     armed: Option<Time>,
 }
 
+/// A transaction, and the alarm of its session if it has one.
+type Sighted = (TransactionView, Option<Arc<Alarm>>);
+
 /// A transaction's place in the lock manager. Dropping it releases all that it holds.
 pub struct Ticket {
     pub id: TransactionId,
@@ -107,10 +110,7 @@ impl Arbiter {
     }
 
     /// One label's transactions, each with its session's alarm, and the present time.
-    pub fn transactions(
-        &self,
-        label: LabelId,
-    ) -> (Vec<(TransactionView, Option<Arc<Alarm>>)>, Time) {
+    pub fn transactions(&self, label: LabelId) -> (Vec<Sighted>, Time) {
         self.with_state(|state, now| {
             let alarms = state.alarms.get(label.index());
             let alarm = |id: TransactionId| alarms?.get(id.index as usize)?.clone();
