@@ -18,27 +18,32 @@ use crate::sites::Sites;
 const PIN_PERMITS: usize = 1 << 20;
 
 /// The pools of every label that has been used. They outlive reloads.
-pub struct Pools(Mutex<(Arc<Config>, HashMap<LabelId, Arc<[Pool]>>)>);
+pub struct Pools(Mutex<Stock>);
+
+struct Stock {
+    config: Arc<Config>,
+    pools: HashMap<LabelId, Arc<[Pool]>>,
+}
 
 impl Pools {
     pub fn new(config: &Arc<Config>) -> Self {
-        Self(Mutex::new((config.clone(), HashMap::new())))
+        Self(Mutex::new(Stock { config: config.clone(), pools: HashMap::new() }))
     }
 
     /// By site.
     pub fn at(&self, label: LabelId, sites: &Sites) -> Arc<[Pool]> {
-        let (config, pools) = &mut *self.0.lock();
+        let Stock { config, pools } = &mut *self.0.lock();
         let build =
             || config.site_ids().map(|site| Pool::new(config, site, sites, label)).collect();
         pools.entry(label).or_insert_with(build).clone()
     }
 
     pub fn all(&self) -> Vec<Arc<[Pool]>> {
-        self.0.lock().1.values().cloned().collect()
+        self.0.lock().pools.values().cloned().collect()
     }
 
     pub fn reconfigure(&self, next: &Arc<Config>) {
-        let (config, pools) = &mut *self.0.lock();
+        let Stock { config, pools } = &mut *self.0.lock();
         for site in next.site_ids() {
             // Postgres takes only the label from a grant.
             let regrant = next.site(site).location.is_sqlite() && next.relabels_any(config, site);
