@@ -42,6 +42,17 @@ pub trait Site: Send + Sync {
     /// holds it. Before it returns, every connection opened under an earlier lease has ended.
     async fn lease(&self) -> Result<Box<dyn Lease>, SqlError>;
 
+    /// As [`Site::lease`], for a proxy whose log is in a database. It displaces the proxies whose
+    /// terms came before, and if the term is shared, leaves the other shared ones be.
+    async fn lease_in(&self, _term: &dyn Term) -> Result<Box<dyn Lease>, SqlError> {
+        self.lease().await
+    }
+
+    /// Ends the leases and connections of the terms that are over, and waits for that.
+    async fn evict(&self, _roster: &Roster) -> Result<(), SqlError> {
+        Ok(())
+    }
+
     /// The names of the transactions that are prepared in this database and outlive their
     /// connections. A site that gives a redo record when it prepares has none.
     async fn prepared(&self) -> Result<Vec<String>, SqlError>;
@@ -72,6 +83,44 @@ pub trait Site: Send + Sync {
 pub trait Lease: Send + Sync {
     /// Waits until the lease can no longer be relied on.
     async fn lost(&self);
+}
+
+/// One proxy's time as a writer of a decision log that others can reach.
+#[async_trait]
+pub trait Term: Send + Sync {
+    fn seat(&self) -> Seat;
+
+    /// Asks the log whether the term still lasts. Gives a text that identifies the log's database.
+    async fn confirm(&self) -> Result<String, SqlError>;
+
+    /// Is told that a site has seen a later term, so that this one is over.
+    fn superseded(&self);
+}
+
+/// Identifies a [`Term`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Seat {
+    /// The log's.
+    pub identity: u64,
+    pub epoch: u64,
+    /// Whether other shared terms may run beside it.
+    pub shared: bool,
+}
+
+/// The terms of one log, at some moment.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Roster {
+    pub identity: u64,
+    /// The epoch of the latest to have begun.
+    pub last: u64,
+    pub live: Vec<u64>,
+}
+
+impl Roster {
+    /// Once this is true of an epoch, it stays true.
+    pub fn is_over(&self, epoch: u64) -> bool {
+        epoch <= self.last && !self.live.contains(&epoch)
+    }
 }
 
 /// What becomes of a prepared transaction.
@@ -153,6 +202,12 @@ pub trait Backend: Send + Sync {
     /// tables, and whether it holds cursors, LISTENs or advisory locks. With `discard` it drops
     /// them all first. `None` if the site never holds any.
     fn state_query(&self, _discard: bool) -> Option<String> {
+        None
+    }
+
+    /// A statement that keeps the next holder of the lease able to find this backend until the
+    /// transaction ends, even if that releases all its advisory locks.
+    fn guard_query(&self) -> Option<String> {
         None
     }
 

@@ -15,7 +15,8 @@ use tokio_postgres::{Client, SimpleQueryMessage, Statement};
 
 use crate::CATALOG_QUERY;
 use crate::endpoint::{Endpoint, Failure, PINNED, check_encoding};
-use crate::lease::{EXIT_TIMEOUT, RETRY, Token, end_marked};
+use crate::lease::{EXIT_TIMEOUT, RETRY};
+use crate::marks::none_left;
 use crate::tls::Negotiated;
 
 const STAMP_TIMEOUT: Duration = Duration::from_secs(5);
@@ -165,12 +166,12 @@ impl Control {
         self.texts(LOGIN_DEFAULTS).await
     }
 
-    /// Ends one data connection's backend, or all of them, and waits for that.
-    pub async fn end(&self, only: Option<(i32, Token)>) -> Result<(), SqlError> {
+    /// Repeats a query that tells backends to exit, until they have.
+    pub async fn end(&self, query: &str) -> Result<(), SqlError> {
         let work = async {
             loop {
                 let (mut slot, probe) = self.lookout().await?;
-                let gone = end_marked(&probe.client, only).await?;
+                let gone = none_left(&probe.client, query).await?;
                 *slot = Some(probe);
                 drop(slot);
                 if gone {

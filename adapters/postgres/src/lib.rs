@@ -9,6 +9,7 @@ mod endpoint;
 pub mod feed;
 mod lease;
 mod login;
+mod marks;
 mod roles;
 mod tls;
 mod trust;
@@ -17,13 +18,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 
 use async_trait::async_trait;
-use tiergate_adapters::{Catalog, Connection, Grant, Lease, Site, SqlError, SqlState, Verdict};
+use tiergate_adapters::{
+    Catalog, Connection, Grant, Lease, Roster, Site, SqlError, SqlState, Term, Verdict,
+};
 use tokio::sync::{Mutex, RwLock};
 use tokio_postgres::Client;
 
 use control::{Control, Probe};
 use endpoint::Endpoint;
-use lease::Token;
+pub use lease::PLACE;
+use marks::Holder;
 use roles::Defaults;
 pub use roles::{LabelRole, MARKER_FUNCTION, ROLE_PATTERN};
 
@@ -34,7 +38,7 @@ pub struct PostgresSite {
     endpoint: Arc<Endpoint>,
     control: Arc<Control>,
     /// Identifies the latest lease taken, which data connections check is still held.
-    holder: Mutex<Option<Token>>,
+    holder: Mutex<Option<Holder>>,
     /// Set for good once the site is seen to be provisioned. Held while connecting as the login.
     defaults: RwLock<Option<Defaults>>,
     /// Whether `defaults` is set, and so no data connection is the login's.
@@ -93,6 +97,12 @@ impl PostgresSite {
         self.endpoint.bounded(self.endpoint.connect_timeout(), open).await.map(Administrator)
     }
 
+    async fn take_lease(&self, term: Option<&dyn Term>) -> Result<Box<dyn Lease>, SqlError> {
+        let (lease, holder) = lease::take(&self.endpoint, term).await?;
+        *self.holder.lock().await = Some(holder);
+        Ok(lease)
+    }
+
     /// From now on, connects as the labels' roles. Gives a text that changes with their defaults.
     async fn adopt_roles(&self, catalog: &Catalog) -> Result<String, SqlError> {
         let settings = self.control.login_defaults().await?;
@@ -100,7 +110,8 @@ impl PostgresSite {
         let mut current = self.defaults.write().await;
         // Row security does not bind the login, so none of its transactions may go on.
         if current.is_none() && self.login_used.load(Ordering::Acquire) {
-            self.control.end(None).await?;
+            let epoch = self.holder.lock().await.map_or(0, |holder| marks::short(holder.epoch));
+            self.control.end(&marks::end_marked(&format!("epoch = {epoch}"))).await?;
         }
         let version = roles::fingerprint(&defaults.options);
         *current = Some(defaults);
@@ -167,10 +178,15 @@ impl Site for PostgresSite {
     }
 
     async fn lease(&self) -> Result<Box<dyn Lease>, SqlError> {
-        let token = Token::random();
-        let lease = lease::take(&self.endpoint, token).await?;
-        *self.holder.lock().await = Some(token);
-        Ok(lease)
+        self.take_lease(None).await
+    }
+
+    async fn lease_in(&self, term: &dyn Term) -> Result<Box<dyn Lease>, SqlError> {
+        self.take_lease(Some(term)).await
+    }
+
+    async fn evict(&self, roster: &Roster) -> Result<(), SqlError> {
+        lease::evict(&self.endpoint, roster).await
     }
 
     async fn prepared(&self) -> Result<Vec<String>, SqlError> {

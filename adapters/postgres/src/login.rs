@@ -18,7 +18,7 @@ use tokio_postgres::config::ChannelBinding as Binding;
 
 use crate::control::Control;
 use crate::endpoint::{Endpoint, Failure, PINNED, Route};
-use crate::lease::Token;
+use crate::marks::{Holder, Mark, end_backend};
 use crate::roles::{Defaults, LabelRole};
 use crate::tls::Channel;
 
@@ -37,7 +37,7 @@ const SASL_FINAL: i32 = 12;
 pub async fn connect(
     endpoint: &Endpoint,
     control: Arc<Control>,
-    holder: Option<Token>,
+    holder: Option<Holder>,
     role: Option<(&LabelRole, &Defaults)>,
 ) -> Result<Connection, SqlError> {
     let work = async {
@@ -49,9 +49,9 @@ pub async fn connect(
         };
         let (mut login, route) = endpoint.connect(log_in).await?;
         let (process, secret) = login.wait_until_ready().await?;
-        let token = Token::random();
-        login.mark(token, holder).await?;
-        let backend = Arc::new(Process { route, process, secret, token, control });
+        let mark = Mark::new(holder);
+        let seen = login.mark(mark).await?;
+        let backend = Arc::new(Process { route, process, secret, mark, seen, control });
         Ok(Connection { stream: login.stream, backend })
     };
     endpoint.bounded(endpoint.connect_timeout(), work).await
@@ -157,13 +157,20 @@ impl<'a> Login<'a> {
         }
     }
 
-    async fn mark(&mut self, token: Token, holder: Option<Token>) -> Result<(), Failure> {
-        frontend::query(&token.mark(holder), &mut self.out)?;
+    /// Returns the server's time.
+    async fn mark(&mut self, mark: Mark) -> Result<f64, Failure> {
+        frontend::query(&mark.first_query(), &mut self.out)?;
         self.send().await?;
+        let mut time = None;
         loop {
-            match self.receive().await?.0 {
-                b'D' => return Err("this proxy has lost its lease there".into()),
-                b'Z' => return Ok(()),
+            match self.receive().await? {
+                (b'D', row) => {
+                    let text = backend::read_row(&row)?.first().copied().flatten();
+                    time = Some(str::from_utf8(text.ok_or_else(not_postgres)?)?.parse()?);
+                }
+                (b'Z', _) => {
+                    return time.ok_or_else(|| "this proxy has lost its lease there".into());
+                }
                 _ => {}
             }
         }
@@ -225,7 +232,9 @@ struct Process {
     route: Route,
     process: i32,
     secret: i32,
-    token: Token,
+    mark: Mark,
+    /// When it logged in, in seconds by the server's clock.
+    seen: f64,
     control: Arc<Control>,
 }
 
@@ -255,10 +264,14 @@ impl Backend for Process {
     }
 
     fn state_query(&self, discard: bool) -> Option<String> {
-        Some(self.token.state_query(discard))
+        Some(self.mark.state_query(discard))
+    }
+
+    fn guard_query(&self) -> Option<String> {
+        Some(self.mark.guard_query())
     }
 
     async fn end(&self) -> Result<(), SqlError> {
-        self.control.end(Some((self.process, self.token))).await
+        self.control.end(&end_backend(self.process, self.seen)).await
     }
 }

@@ -138,6 +138,16 @@ impl Link {
             open.concealed |= plan.conceals;
             // SET CONSTRAINTS, alone or in a function, runs checks that an append deferred.
             self.concealing |= open.concealed && (!plan.takes_snapshot || plan.calls_function);
+            if plan.unpins || plan.whole_site {
+                self.guard_mark();
+            }
+        }
+    }
+
+    /// Keeps the connection within reach of the next proxy, whatever advisory locks it releases.
+    fn guard_mark(&mut self) {
+        if let Some(query) = self.backend.guard_query() {
+            self.run(PORTAL, &query, &[], Sink::SetUp);
         }
     }
 
@@ -206,6 +216,10 @@ impl Link {
             self.catalog = CatalogView::Outdated;
         }
         self.simple(&format!("ROLLBACK TO tiergate_{id}"), Sink::SetUp);
+        // That undoes a guard, and not the release of locks, which pins a link.
+        if self.is_pinned() {
+            self.guard_mark();
+        }
     }
 
     /// Queues the statement that ends the subtransaction. Its tag goes to [`Link::tag`].

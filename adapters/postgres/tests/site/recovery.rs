@@ -1,8 +1,11 @@
 //! The lease, the ending of backends, and the settling of prepared transactions.
 
-use tiergate_adapters::{Site, SqlState, Verdict};
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use async_trait::async_trait;
+use tiergate_adapters::{Seat, Site, SqlError, SqlState, Term, Verdict};
 use tiergate_postgres::PostgresSite;
-use tiergate_tests::{Cluster, Database, within};
+use tiergate_tests::{Cluster, Database, eventually, within};
 
 use crate::{ask, connect, site_with};
 
@@ -33,10 +36,55 @@ async fn a_lease_has_one_holder_and_outlives_the_connections_of_the_last() {
     assert_eq!(ask(&mut bystander, "SELECT 1").await, ["1"]);
 }
 
+struct Epoch {
+    epoch: u64,
+    over: AtomicBool,
+}
+
+#[async_trait]
+impl Term for Epoch {
+    fn seat(&self) -> Seat {
+        Seat { identity: 7, epoch: self.epoch, shared: false }
+    }
+
+    async fn confirm(&self) -> Result<String, SqlError> {
+        match self.over.load(Ordering::Relaxed) {
+            true => Err(SqlError::unsupported("it is over")),
+            false => Ok("elsewhere".into()),
+        }
+    }
+
+    fn superseded(&self) {
+        self.over.store(true, Ordering::Relaxed);
+    }
+}
+
+#[tokio::test]
+async fn a_later_term_takes_the_lease_for_good() {
+    let (database, first) = site_with("").await;
+    let second = PostgresSite::new("main", &database.url()).unwrap();
+    let [earlier, later] = [1, 2].map(|epoch| Epoch { epoch, over: AtomicBool::new(false) });
+    let displaced = first.lease_in(&earlier).await.unwrap();
+    let old = connect(&first).await.unwrap();
+    let lease = second.lease_in(&later).await.unwrap();
+    within("the lease to be lost", displaced.lost()).await;
+    assert!(!is_running(&database, old.backend.id()).await);
+
+    let mut new = connect(&second).await.unwrap();
+    assert_eq!(first.lease_in(&earlier).await.err().unwrap().state.as_str(), "55006");
+    assert!(earlier.over.load(Ordering::Relaxed));
+    // Nor does it come back while the site is free.
+    drop(lease);
+    let refused = async || first.lease_in(&earlier).await.err().unwrap().message == "it is over";
+    eventually("the log's refusal", refused).await;
+    assert_eq!(ask(&mut new, "SELECT 1").await, ["1"]);
+}
+
 #[tokio::test]
 async fn ending_a_backend_spares_the_others() {
     let (database, site) = site_with("").await;
-    let (doomed, mut spared) = (connect(&site).await.unwrap(), connect(&site).await.unwrap());
+    let (mut doomed, mut spared) = (connect(&site).await.unwrap(), connect(&site).await.unwrap());
+    ask(&mut doomed, "BEGIN; SELECT pg_advisory_unlock_all()").await;
     assert!(is_running(&database, doomed.backend.id()).await);
     for _ in 0..2 {
         doomed.backend.end().await.unwrap();
