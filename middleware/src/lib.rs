@@ -7,6 +7,7 @@ mod alarm;
 mod arbiter;
 mod audit;
 pub mod cli;
+mod cluster;
 mod diagram;
 mod feeds;
 mod grant;

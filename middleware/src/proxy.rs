@@ -12,6 +12,7 @@ use tiergate_core::significance::Significance;
 
 use crate::arbiter::Arbiter;
 use crate::audit::Audit;
+use crate::cluster::Term;
 use crate::feeds::Feeds;
 use crate::handlers::Handlers;
 use crate::lookups::Lookups;
@@ -76,11 +77,11 @@ pub struct Tier {
 }
 
 impl Proxy {
-    pub fn new(config: Config) -> anyhow::Result<Arc<Self>> {
+    pub fn new(config: Config, term: Option<Arc<Term>>) -> anyhow::Result<Arc<Self>> {
         let config = Arc::new(config);
         let schedulers = schedulers(&config)?;
         let adapters = config.sites.iter().map(sites::open).collect::<Result<Vec<_>, _>>()?;
-        let recovery = Recovery::open(config.clone(), adapters.clone())?;
+        let recovery = Recovery::open(config.clone(), adapters.clone(), term)?;
         let significance = Arc::new(Significance::new(&config));
         let audit = Arc::new(Audit::open(&config)?);
         let proxy = Arc::new(Self {

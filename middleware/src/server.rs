@@ -11,6 +11,7 @@ use tokio::net::{TcpListener, UnixListener};
 use tokio::sync::mpsc;
 use tokio::task::JoinSet;
 
+use crate::cluster::{self, Term};
 use crate::http::Http;
 use crate::lobby::{Guest, Lobby};
 use crate::proxy::{Live, Proxy};
@@ -26,6 +27,7 @@ pub struct Server {
     address: SocketAddr,
     proxy: Arc<Proxy>,
     live: Live,
+    term: Option<Arc<Term>>,
     /// Tasks that end with the server.
     tasks: JoinSet<()>,
 }
@@ -86,13 +88,34 @@ impl Listeners {
 
 impl Server {
     /// Starts listening, and recovers each site that is up. Fails if another proxy serves one.
+    /// A standby first waits for the lease.
     pub async fn bind(config: Config) -> anyhow::Result<Self> {
+        let (_never, mut orders) = mpsc::channel(1);
+        Self::stand_by(config, &mut orders).await?.context("it was told to stop")
+    }
+
+    /// As [`Server::bind`], but takes orders while it waits. Gives nothing if it is told to stop.
+    pub async fn stand_by(
+        mut config: Config,
+        orders: &mut mpsc::Receiver<Order>,
+    ) -> anyhow::Result<Option<Self>> {
         let (live, mut tasks) = (Live::default(), JoinSet::new());
         if let Some(http) = Http::bind(&config).await? {
             tracing::info!("status page on {}", http.address());
             tasks.spawn(http.run(live.clone()));
         }
-        let proxy = Proxy::new(config)?;
+        let Some(term) = cluster::join(&mut config, orders).await? else { return Ok(None) };
+        let start = Self::start(config, term.clone(), live, tasks);
+        cluster::during(term.as_deref(), start).await.map(Some)
+    }
+
+    async fn start(
+        config: Config,
+        term: Option<Arc<Term>>,
+        live: Live,
+        tasks: JoinSet<()>,
+    ) -> anyhow::Result<Self> {
+        let proxy = Proxy::new(config, term.clone())?;
         let listen = &proxy.config.server.listen;
         let listener = TcpListener::bind(listen)
             .await
@@ -107,21 +130,28 @@ impl Server {
         live.set(Some(proxy.clone()));
         proxy.feeds.start(&live).await?;
         let listeners = Listeners { tcp: listener, unix, lobby: Arc::default() };
-        Ok(Self { listeners, address, proxy, live, tasks })
+        Ok(Self { listeners, address, proxy, live, term, tasks })
     }
 
     pub fn address(&self) -> SocketAddr {
         self.address
     }
 
-    /// Serves until this future is dropped, which ends every session.
+    /// Serves until this future is dropped, which ends every session, or another proxy takes over.
     pub async fn run(self) {
         let (_never, orders) = mpsc::channel(1);
         let _ = self.obey(orders).await;
     }
 
-    /// As [`Server::run`], but takes orders. Fails if it stops with a commit in doubt.
-    pub async fn obey(self, mut orders: mpsc::Receiver<Order>) -> anyhow::Result<()> {
+    /// As [`Server::run`], but takes orders. Fails if it stops with a commit in doubt, or is replaced.
+    pub async fn obey(self, orders: mpsc::Receiver<Order>) -> anyhow::Result<()> {
+        let (term, recovery) = (self.term.clone(), self.proxy.recovery.clone());
+        cluster::during(term.as_deref(), self.serve(orders)).await?;
+        cluster::leave(term.as_deref(), &recovery).await;
+        Ok(())
+    }
+
+    async fn serve(self, mut orders: mpsc::Receiver<Order>) -> anyhow::Result<()> {
         let Self { listeners, proxy, live, mut tasks, .. } = self;
         let (feeds, for_feeds) = (proxy.feeds.clone(), live.clone());
         tasks.spawn(async move { feeds.run(&for_feeds).await });

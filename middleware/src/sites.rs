@@ -8,7 +8,7 @@ use futures_util::future::join_all;
 use parking_lot::RwLock;
 use tiergate_adapters::{Site, SqlError, SqlState};
 use tiergate_analyse::Schema;
-use tiergate_config::{Config, Location, SiteConfig, SiteId};
+use tiergate_config::{ClusterMode, Config, Location, SiteConfig, SiteId};
 use tiergate_postgres::PostgresSite;
 use tiergate_sqlite::SqliteSite;
 
@@ -23,6 +23,12 @@ const RECHECK_LIMIT: Duration = Duration::from_secs(2);
 /// What an adapter says when another proxy holds the lease.
 const LEASE_HELD: SqlState = SqlState::new(b"55006");
 
+/// What it says when the site's clients could reach the decision log.
+const HOLDS_LOG: SqlState = SqlState::new(b"F0000");
+
+/// The longest that one slow site keeps a standby from serving the others.
+const TAKEOVER_LIMIT: Duration = Duration::from_secs(3);
+
 /// Makes the adapter for a site, without connecting.
 pub fn open(site: &SiteConfig) -> Result<Arc<dyn Site>, SqlError> {
     Ok(match &site.location {
@@ -35,6 +41,7 @@ pub struct Sites {
     entries: Vec<Entry>,
     /// Rises whenever a schema is replaced.
     generation: AtomicU64,
+    start_limit: Duration,
 }
 
 struct Entry {
@@ -70,7 +77,11 @@ impl Sites {
             }
         };
         let entries = config.sites.iter().zip(adapters).map(entry).collect();
-        Self { entries, generation: AtomicU64::new(0) }
+        let start_limit = match config.cluster.mode {
+            ClusterMode::Failover => TAKEOVER_LIMIT,
+            ClusterMode::Single | ClusterMode::Shared => Duration::MAX,
+        };
+        Self { entries, generation: AtomicU64::new(0), start_limit }
     }
 
     pub fn adapter(&self, site: SiteId) -> Arc<dyn Site> {
@@ -156,10 +167,13 @@ impl Sites {
         outcome
     }
 
-    /// Recovers every site that is up. Fails only if another proxy is serving one.
+    /// Recovers every site that is up. Fails only if another proxy is serving one, or one holds
+    /// the log.
     pub async fn start(&self) -> anyhow::Result<()> {
-        let outcomes = join_all(self.ids().map(|site| self.try_refresh(site))).await;
-        match outcomes.into_iter().filter_map(Result::err).find(|error| error.state == LEASE_HELD) {
+        let start = |site| tokio::time::timeout(self.start_limit, self.try_refresh(site));
+        let outcomes = join_all(self.ids().map(start)).await;
+        let mut errors = outcomes.into_iter().flatten().filter_map(Result::err);
+        match errors.find(|error| [LEASE_HELD, HOLDS_LOG].contains(&error.state)) {
             Some(error) => anyhow::bail!("{error}. {}", error.hint.as_deref().unwrap_or_default()),
             None => Ok(()),
         }
@@ -192,6 +206,6 @@ impl Sites {
                 self.entries[site.index()].tenure.lost().await;
             }
         };
-        tokio::join!(poll, guard);
+        tokio::join!(poll, guard, self.entries[site.index()].tenure.keep_clear());
     }
 }

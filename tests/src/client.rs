@@ -25,6 +25,10 @@ impl Client {
         if !login.options.is_empty() {
             config.options(&login.options);
         }
+        Self::connect_with(&config).await
+    }
+
+    pub async fn connect_with(config: &tokio_postgres::Config) -> Result<Self, Error> {
         let (driver, mut connection) = within("a login", config.connect(NoTls)).await?;
         let notices = Arc::<Mutex<Vec<_>>>::default();
         let heard = Arc::clone(&notices);

@@ -1,5 +1,6 @@
 //! The crate, through its public interface.
 
+mod cluster;
 mod errors;
 mod handlers;
 mod labels;

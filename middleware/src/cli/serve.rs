@@ -21,10 +21,11 @@ pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     for warning in &config.warnings {
         tracing::warn!("{}: {}", warning.key, warning.cause);
     }
-    let orders = signals()?;
-    let server = Server::bind(config).await?;
-    println!("listening on {}", server.address());
-    server.obey(orders).await?;
+    let mut orders = signals()?;
+    if let Some(server) = Server::stand_by(config, &mut orders).await? {
+        println!("listening on {}", server.address());
+        server.obey(orders).await?;
+    }
     tracing::info!("stopped");
     Ok(ExitCode::SUCCESS)
 }

@@ -2,9 +2,11 @@
 //!
 //! Every prepared transaction has one owner at a time. One of this epoch belongs to its session,
 //! until that hands it over as an [`Orphan`] together with its locks. One of an earlier epoch
-//! belongs to its site's [`Tenure`], which keeps the site closed until it is settled.
+//! belongs to its site's [`Tenure`], which keeps the site closed until it is settled. Where several
+//! proxies serve, any of them settles those of a term that is over, since all would do the same.
 
 mod crash;
+mod folder;
 mod log;
 mod names;
 mod orphans;
@@ -13,6 +15,7 @@ mod tenure;
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
 
 use anyhow::{Context, bail};
 use futures_util::StreamExt;
@@ -23,22 +26,28 @@ use tiergate_config::{Config, LabelId, SiteId};
 use tokio::sync::Notify;
 
 pub use crash::{Point, crash_point};
+pub use folder::Folder;
 pub use log::LogFailure;
-use log::{FileStore, Log, Ruling, Share};
-pub use names::GlobalId;
+use log::{FileStore, Log, PostgresStore, Ruling, Share};
+pub use names::{GlobalId, new_database_identity};
 use orphans::Adoption;
 pub use orphans::{Fate, Orphan};
 pub use tenure::Tenure;
 
 use crate::arbiter::Ticket;
+use crate::cluster::Term;
 use crate::sites::Sites;
 
 /// The most bytes of redo records that one label's unsettled transactions may hold.
 const REDO_LIMIT: usize = 256 << 20;
 
+/// The longest wait for the log to note what has settled.
+const FLUSH_LIMIT: Duration = Duration::from_secs(5);
+
 pub struct Recovery {
     config: Arc<Config>,
     log: Arc<Log>,
+    term: Option<Arc<Term>>,
     serial: AtomicU64,
     /// The label and size of each redo record that is queued or unsettled.
     redo: Mutex<HashMap<(GlobalId, SiteId), (LabelId, usize)>>,
@@ -71,29 +80,47 @@ fn site_named(config: &Config, name: &str) -> Option<SiteId> {
 }
 
 impl Recovery {
-    /// Opens the decision log. `adapters` are by site.
-    pub fn open(config: Arc<Config>, adapters: Vec<Arc<dyn Site>>) -> anyhow::Result<Self> {
+    /// Opens the decision log, which with a `term` is in a database. `adapters` are by site.
+    pub fn open(
+        config: Arc<Config>,
+        adapters: Vec<Arc<dyn Site>>,
+        term: Option<Arc<Term>>,
+    ) -> anyhow::Result<Self> {
         let (folder, names) = (&config.server.state_dir, config.clone());
         let forget = Box::new(move |site: &str, forgotten: &[String]| {
             if let Some(site) = site_named(&names, site) {
                 adapters[site.index()].forget(forgotten);
             }
         });
-        let log = FileStore::open(folder).and_then(|store| Log::open(Box::new(store), forget));
-        let log = log.with_context(|| format!("server.state_dir: {}", folder.display()))?;
-        for (_, share) in log.inherited() {
+        let (log, left_over) = match &term {
+            Some(term) => {
+                let store = PostgresStore::open(&config.cluster, term.clone())?;
+                let left_over = store.left_over()?;
+                (Log::open(Box::new(store), forget)?, left_over)
+            }
+            None => {
+                let log = FileStore::open(folder).and_then(|store| {
+                    folder::check_note(folder, None)?;
+                    Log::open(Box::new(store), forget)
+                });
+                let log = log.with_context(|| format!("server.state_dir: {}", folder.display()))?;
+                let left_over = log.inherited().into_iter().map(|(_, share)| share).collect();
+                (log, left_over)
+            }
+        };
+        for share in left_over {
             let Share { site, name, .. } = &*share;
             if site_named(&config, site).is_none() {
                 bail!(
-                    "the decision log in {} holds the commit {name} for site \"{site}\", which the \
-                     configuration no longer has. Put the site back until it has been recovered",
-                    folder.display()
+                    "the decision log holds the commit {name} for site \"{site}\", which the \
+                     configuration no longer has. Put the site back until it has been recovered"
                 );
             }
         }
         Ok(Self {
             config,
             log: Arc::new(log),
+            term,
             serial: AtomicU64::new(1),
             redo: Mutex::default(),
             orphans: Mutex::default(),
@@ -103,7 +130,12 @@ impl Recovery {
     }
 
     pub fn tenure(&self, name: &str, adapter: Arc<dyn Site>, era: Arc<AtomicU64>) -> Tenure {
-        Tenure::new(name, adapter, self.log.clone(), era)
+        Tenure::new(name, adapter, self.log.clone(), self.term.clone(), era)
+    }
+
+    /// Has the log note all that has settled, and says whether it is then empty.
+    pub async fn flush(&self) -> bool {
+        tokio::time::timeout(FLUSH_LIMIT, self.log.flush()).await.unwrap_or(false)
     }
 
     pub fn next_id(&self) -> GlobalId {

@@ -3,6 +3,18 @@
 /// Starts every name, whichever log it belongs to.
 pub const PREFIX: &str = "tiergate_";
 
+/// The top bits of the identity of every log that is in a database.
+const IN_DATABASE: u64 = 0xdb_0000;
+const RANDOM_BITS: u32 = 40;
+
+pub fn new_database_identity() -> u64 {
+    IN_DATABASE << RANDOM_BITS | rand::random_range(0..1 << RANDOM_BITS)
+}
+
+pub fn is_database_identity(identity: u64) -> bool {
+    identity >> RANDOM_BITS == IN_DATABASE
+}
+
 /// Identifies a transaction among those of every proxy, across restarts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct GlobalId {

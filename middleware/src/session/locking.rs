@@ -1,6 +1,7 @@
 //! The session's side of the lock manager: what it asks for, and how it waits.
 
 use std::sync::{Arc, LazyLock};
+use std::time::Duration;
 
 use tiergate_adapters::catalog::Name;
 use tiergate_adapters::frame::Oid;
@@ -16,6 +17,7 @@ use super::Session;
 use super::links::internal;
 use super::remote::Route;
 use crate::link::Prepared;
+use crate::settings::{self, Kind, State, Values};
 use crate::wire::Fault;
 
 /// Stands for all of a uniform site. No real table has an empty name.
@@ -132,8 +134,31 @@ impl Session {
         outcome.map_err(|cause| arbiter.explain(cause))
     }
 
+    /// Has the sites bound their own waits, since no proxy sees a deadlock that runs through another.
+    fn cap_site_waits(&mut self) {
+        const NAME: &str = "lock_timeout";
+        let limit = self.proxy.config.transactions.lock_timeout;
+        let limit = limit.min(Duration::from_millis(i32::MAX as u64));
+        let State { session, in_force } = &self.settings;
+        if !settings::exceeds(in_force.get(NAME), limit) {
+            return;
+        }
+        let value = format!("{}ms", limit.as_millis());
+        let cap = |values: &Values| match settings::exceeds(values.get(NAME), limit) {
+            true => values.with(NAME, Kind::Site, Some(&value)),
+            false => values.clone(),
+        };
+        self.apply(match session.is(in_force) {
+            true => State::of(&cap(session)),
+            false => State { session: cap(session), in_force: cap(in_force) },
+        });
+    }
+
     /// Gets what `request` asks for.
     pub(super) async fn acquire(&mut self, request: Request) -> Result<(), Fault> {
+        if self.profile.shared {
+            self.cap_site_waits();
+        }
         self.be_granted(request).await?;
         self.catch_up()?;
         self.registration.alarm.doom().map_or(Ok(()), |error| Err(error.into()))

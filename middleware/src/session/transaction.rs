@@ -45,6 +45,8 @@ pub struct Transaction {
     /// Whether work has been lost that no savepoint can bring back.
     pub lost: bool,
     pub modes: ModesInForce,
+    /// See [`Profile::shared`].
+    shared: bool,
     /// The settings that a rollback restores.
     before: Values,
     savepoints: Vec<Savepoint>,
@@ -79,7 +81,7 @@ pub fn outside_block(what: &str) -> SqlError {
 
 impl Transaction {
     pub fn new(profile: &Profile, settings: &Values) -> Self {
-        let Profile { isolation, read_only, deferrable, .. } = *profile;
+        let Profile { isolation, read_only, deferrable, shared, .. } = *profile;
         Self {
             explicit: false,
             started: false,
@@ -94,6 +96,7 @@ impl Transaction {
             unreported: None,
             lost: false,
             modes: ModesInForce { isolation, read_only, deferrable },
+            shared,
             before: settings.clone(),
             savepoints: Vec::new(),
             savepoint_ids: Vec::new(),
@@ -144,6 +147,7 @@ impl Transaction {
             read_only: modes.read_only.unwrap_or(now.read_only),
             deferrable: modes.deferrable.unwrap_or(now.deferrable),
         };
+        settings::check_unshared(next.isolation, self.shared)?;
         if self.queried || !self.savepoints.is_empty() {
             if next.isolation != now.isolation {
                 return too_late("ISOLATION LEVEL");

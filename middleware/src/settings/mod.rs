@@ -6,7 +6,7 @@ mod profile;
 mod values;
 
 pub use names::{Kind, REPORTED, canonical_name, kind};
-pub use profile::{Profile, boolean, check_own, read_isolation};
+pub use profile::{Profile, boolean, check_own, check_unshared, exceeds, read_isolation};
 pub use values::Values;
 
 /// The values at one moment of a transaction.

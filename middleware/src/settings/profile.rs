@@ -21,6 +21,8 @@ pub struct Profile {
     pub handler: Arc<Handler>,
     /// The default isolation level, by the name that the client gave it.
     pub isolation: &'static str,
+    /// Whether other proxies serve too, so that no level above READ COMMITTED can be given.
+    pub shared: bool,
     pub read_only: bool,
     pub deferrable: bool,
     /// The longest wait for a lock or a connection.
@@ -62,6 +64,7 @@ impl Profile {
                 Isolation::Serializable => "serializable",
                 Isolation::ReadCommitted => "read committed",
             }),
+            shared: config.cluster.is_shared(),
             read_only: flag("default_transaction_read_only"),
             deferrable: flag("default_transaction_deferrable"),
             lock_timeout: at_most("lock_timeout", config.transactions.lock_timeout),
@@ -97,7 +100,10 @@ pub fn check_own(proxy: &Proxy, user: UserId, name: &str, value: &str) -> Result
             )
             .with_hint(format!("The sites are: {}.", names.join(", "))));
         }
-        "default_transaction_isolation" => read_isolation(name, value)?,
+        "default_transaction_isolation" => {
+            let level = read_isolation(name, value)?;
+            check_unshared(level, config.cluster.is_shared()).map(|()| level)?
+        }
         "default_transaction_read_only" | "default_transaction_deferrable" => {
             if boolean(name, value)? { "on" } else { "off" }
         }
@@ -153,6 +159,23 @@ fn isolation_name(value: &str) -> Option<&'static str> {
 
 pub fn read_isolation(name: &str, value: &str) -> Result<&'static str, SqlError> {
     isolation_name(value).ok_or_else(|| invalid(name, value))
+}
+
+/// Refuses a level that needs every lock to be in one proxy.
+pub fn check_unshared(level: &str, shared: bool) -> Result<(), SqlError> {
+    if !shared || level.starts_with("read ") {
+        return Ok(());
+    }
+    let level = level.to_ascii_uppercase();
+    Err(SqlError::unsupported(format!("{level} is not available while several proxies serve"))
+        .with_detail("With cluster.mode = \"shared\", no proxy sees the locks of the others.")
+        .with_hint("Use READ COMMITTED, or run one proxy at a time with \"failover\"."))
+}
+
+/// Whether a timeout with this value lets a wait last longer than `limit`.
+pub fn exceeds(value: Option<&str>, limit: Duration) -> bool {
+    // A site rounds to milliseconds, and takes zero for no limit.
+    value.and_then(duration).is_none_or(|time| !(1..=limit.as_millis()).contains(&time.as_millis()))
 }
 
 /// Reads a Boolean as Postgres does: any unambiguous prefix of its words.

@@ -2,12 +2,12 @@
 
 use std::cell::RefCell;
 
-use tiergate_tests::{Client, Cluster, Config, Database, Kind, Proxy, eventually, state};
+use tiergate_tests::{Client, Cluster, Config, Database, Kind, Login, Proxy, eventually, state};
 
 use super::audit::{Book, Told, Transfer, audit};
 use crate::TIERGATE;
 
-/// Two Postgres databases, then two SQLite files.
+/// Two Postgres databases, then two SQLite files or two more databases.
 pub const SITES: [&str; 4] = ["north", "south", "east", "west"];
 pub const NORTH: usize = 0;
 pub const SOUTH: usize = 1;
@@ -21,6 +21,17 @@ const ACCOUNTS: i64 = 4;
 pub enum Style {
     Interactive,
     Whole,
+}
+
+/// A proxy that clients can log in to.
+pub trait Door {
+    fn login(&self, user: &str, site: &str) -> Login;
+}
+
+impl Door for Proxy {
+    fn login(&self, user: &str, site: &str) -> Login {
+        Proxy::login(self, user, site)
+    }
 }
 
 pub struct Bank {
@@ -42,6 +53,11 @@ impl Bank {
     }
 
     pub async fn on(servers: [Cluster; 2]) -> Self {
+        Self::with(servers, Kind::Sqlite).await
+    }
+
+    /// East and west are of this kind. As databases, they are beside north and south.
+    pub async fn with(servers: [Cluster; 2], others: Kind) -> Self {
         let accounts: Vec<_> = (0..ACCOUNTS).map(|id| format!("({id}, 0)")).collect();
         let mut databases = Vec::new();
         for (site, name) in SITES.iter().enumerate() {
@@ -51,9 +67,9 @@ impl Bank {
                  INSERT INTO {name}_accounts VALUES {}",
                 accounts.join(", ")
             );
-            databases.push(match servers.get(site) {
-                Some(server) => server.database(&tables).await,
-                None => Kind::Sqlite.database(&tables).await,
+            databases.push(match (site, others) {
+                (EAST | WEST, Kind::Sqlite) => others.database(&tables).await,
+                _ => servers[site % 2].database(&tables).await,
             });
         }
         Self { databases, servers, transfers: RefCell::default() }
@@ -149,7 +165,7 @@ impl Bank {
     }
 
     /// Waits for recovery to finish, then audits the databases.
-    pub async fn assert_sound(&self, proxy: &Proxy) {
+    pub async fn assert_sound(&self, proxy: &impl Door) {
         until_serving(proxy).await;
         eventually("nothing to be in doubt", async || in_doubt(proxy).await.is_empty()).await;
         self.assert_balanced().await;
@@ -162,7 +178,7 @@ impl Bank {
     }
 
     /// As [`Bank::assert_sound`], and a new transfer commits.
-    pub async fn assert_works(&self, proxy: &Proxy) {
+    pub async fn assert_works(&self, proxy: &impl Door) {
         until_serving(proxy).await;
         let (_, outcome) = self.transfer(&teller(proxy).await, EVERYWHERE, Style::Whole).await;
         assert_eq!(outcome, "ok");
@@ -181,7 +197,7 @@ impl Bank {
 }
 
 /// Waits until every account at every site can be locked.
-async fn until_serving(proxy: &Proxy) {
+async fn until_serving(proxy: &impl Door) {
     let teller = teller(proxy).await;
     for name in SITES {
         let touch = format!("UPDATE {name}_accounts SET balance = balance");
@@ -194,10 +210,10 @@ pub fn count_entry(site: usize, id: i64) -> String {
 }
 
 /// Its home is a SQLite site, so it can log in while a server is down.
-pub async fn teller(proxy: &Proxy) -> Client {
-    proxy.connect("teller", SITES[EAST]).await
+pub async fn teller(proxy: &impl Door) -> Client {
+    proxy.login("teller", SITES[EAST]).connect().await
 }
 
-pub async fn in_doubt(proxy: &Proxy) -> Vec<String> {
-    proxy.connect("admin", SITES[EAST]).await.rows("SHOW tiergate.in_doubt").await
+pub async fn in_doubt(proxy: &impl Door) -> Vec<String> {
+    proxy.login("admin", SITES[EAST]).connect().await.rows("SHOW tiergate.in_doubt").await
 }

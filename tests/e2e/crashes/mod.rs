@@ -1,6 +1,6 @@
 //! Commits across sites are atomic and durable, whatever fails and whenever it does.
 
-mod audit;
+pub mod audit;
 pub mod bank;
 mod kills;
 mod log;

@@ -1,1 +1,7 @@
-//! Standbys, and several active proxies.
+//! Several proxies: the lease, the log in a database, a standby, and proxies that serve together.
+
+mod lease;
+mod log;
+mod rig;
+mod shared;
+mod standby;

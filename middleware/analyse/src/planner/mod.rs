@@ -9,6 +9,7 @@ mod exceptions;
 mod pinned;
 mod reach;
 mod route;
+mod shared;
 mod verdict;
 
 use std::collections::BTreeMap;
@@ -49,6 +50,7 @@ struct Planner<'a> {
     passage: Passage,
     met: Met<'a>,
     changes_rows: bool,
+    defines_temporary: bool,
     accesses: BTreeMap<Arc<Name>, Access>,
     work: Vec<(Work<'a>, Via, Passage)>,
     seen_steps: HashSet<(Step, Passage)>,
@@ -102,6 +104,7 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         passage: Passage::default(),
         met: Met::default(),
         changes_rows: false,
+        defines_temporary: false,
         accesses: BTreeMap::new(),
         work: Vec::new(),
         seen_steps: HashSet::default(),
@@ -117,6 +120,7 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         }
     }
     planner.check_concealed(outline)?;
+    planner.check_shared()?;
     planner.plan.lock_wait = match outline.lock_wait.unwrap_or_default() {
         LockWait::Skip if planner.changes_rows || planner.plan.whole_site => LockWait::Wait,
         wait => wait,
@@ -296,6 +300,7 @@ impl<'a> Planner<'a> {
     fn record(&mut self, access: Access) {
         // No other session can reach a temporary table.
         if access.table.schema == TEMPORARY {
+            self.defines_temporary |= access.kind == AccessKind::Define;
             return;
         }
         let Some(known) = self.accesses.get_mut(&access.table) else {

@@ -66,6 +66,12 @@ impl FileStore {
         }
     }
 
+    /// Whether it holds no decision that a site has yet to apply.
+    pub fn is_settled(&mut self) -> anyhow::Result<bool> {
+        let records = self.load()?.map(|contents| contents.records).unwrap_or_default();
+        Ok(super::State::after(records)?.unsettled.is_empty())
+    }
+
     /// Lets a test make the disk fail, by creating a file. Never in a release build.
     fn injected(&self, fault: &str) -> io::Result<()> {
         match cfg!(debug_assertions) && self.folder.join(fault).exists() {

@@ -6,6 +6,7 @@
 
 mod file;
 mod format;
+mod postgres;
 mod store;
 #[cfg(test)]
 mod tests;
@@ -14,6 +15,7 @@ mod writer;
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::sync::Arc;
 use std::thread::JoinHandle;
+use std::time::Duration;
 
 use anyhow::Context;
 use parking_lot::{Condvar, Mutex};
@@ -21,6 +23,7 @@ use tiergate_adapters::{SqlError, SqlState};
 use tokio::sync::oneshot;
 
 pub use file::FileStore;
+pub use postgres::PostgresStore;
 use store::{Contents, Record};
 pub use store::{Share, Store};
 use writer::Writer;
@@ -84,6 +87,18 @@ struct Request {
 }
 
 impl State {
+    fn after(records: Vec<Record>) -> anyhow::Result<Self> {
+        let id = |name: &str| GlobalId::parse(name).context("the decision log is damaged");
+        let mut state = Self::default();
+        for record in records {
+            match record {
+                Record::Commit(share) => state.insert(id(&share.name)?, share),
+                Record::Settled { site, name } => state.settle(id(&name)?, &site),
+            }
+        }
+        Ok(state)
+    }
+
     fn insert(&mut self, id: GlobalId, share: Arc<Share>) {
         self.places.insert((id, share.site.clone()), self.next_place);
         self.unsettled.insert(self.next_place, share);
@@ -105,7 +120,8 @@ impl State {
 
 fn failure(cause: impl std::fmt::Display) -> SqlError {
     SqlError::new(SqlState::IO_ERROR, format!("cannot write the decision log: {cause}")).with_hint(
-        "Work that writes at one site still commits. Check the disk that holds server.state_dir.",
+        "Work that writes at one site still commits. Check the disk that holds server.state_dir, \
+         or the database in cluster.log.",
     )
 }
 
@@ -115,14 +131,7 @@ impl Log {
         let new = || Contents { identity: rand::random(), epoch: 0, records: Vec::new() };
         let Contents { identity, epoch, records } = store.load()?.unwrap_or_else(new);
         let epoch = epoch.checked_add(1).context("the decision log has run out of epochs")?;
-        let id = |name: &str| GlobalId::parse(name).context("the decision log is damaged");
-        let mut state = State::default();
-        for record in records {
-            match record {
-                Record::Commit(share) => state.insert(id(&share.name)?, share),
-                Record::Settled { site, name } => state.settle(id(&name)?, &site),
-            }
-        }
+        let mut state = State::after(records)?;
         // This also makes durable whatever was read from a write that was never synced.
         store.replace(&state.contents(identity, epoch)).context("cannot write the decision log")?;
         // The last process may have died before its sites acted on these.
@@ -152,6 +161,16 @@ impl Log {
     /// Notes that a site has durably committed its share. This is written with a later batch.
     pub fn settled(&self, id: GlobalId, site: &str) {
         self.shared.state.lock().settle(id, site);
+    }
+
+    /// Waits until the store knows of all that has settled, and says whether it is then empty.
+    pub async fn flush(&self) -> bool {
+        while !self.shared.state.lock().settled.is_empty() {
+            self.shared.wake.notify_one();
+            tokio::time::sleep(Duration::from_millis(5)).await;
+        }
+        let state = self.shared.state.lock();
+        state.unsettled.is_empty() && state.undecided.is_empty()
     }
 
     /// The fate of an unsettled share, once any [`Log::record`] of it has ended.
