@@ -54,8 +54,8 @@ impl Config {
             (vec!["server", "socket_dir"], now.socket_dir == was.socket_dir),
             (vec!["server", "state_dir"], now.state_dir == was.state_dir),
             // The status page cannot switch between HTTP and HTTPS.
-(vec!["server", "tls"], now.http.is_none() || now.tls.is_some() == was.tls.is_some()),
-(vec!["audit"], self.audit == earlier.audit),
+            (vec!["server", "tls"], now.http.is_none() || now.tls.is_some() == was.tls.is_some()),
+            (vec!["audit"], self.audit == earlier.audit),
             (vec!["cluster"], self.cluster == earlier.cluster),
             (vec!["feeds"], self.feeds == earlier.feeds),
             (vec!["sites"], same_sites),

@@ -124,9 +124,15 @@ impl Session {
             let site = &self.proxy.config.site(orphan.site).name;
             let message =
                 format!("the transaction has committed, but site \"{site}\" has yet to apply it");
-            let warning = SqlError::new(SqlState::WARNING, message).with_detail(
-                "It will when it can be reached. Until then, nobody can read the old values.",
-            );
+            let detail = match self.proxy.config.cluster.is_shared() {
+                true => {
+                    "It will when it can be reached. Until then, other proxies may show the old values."
+                }
+                false => {
+                    "It will when it can be reached. Until then, nobody can read the old values."
+                }
+            };
+            let warning = SqlError::new(SqlState::WARNING, message).with_detail(detail);
             backend::report(&mut self.client.output, Severity::Warning, &warning);
         }
     }
