@@ -79,6 +79,24 @@ async fn without_feeds_a_crown_is_only_reported() {
 }
 
 #[tokio::test]
+async fn with_feeds_a_crown_is_an_error_that_is_listed_and_drawn() {
+    let folder = scratch();
+    let file = folder.path().join("order.svg");
+    let feeds = "label = 'a'\npublish = { dir = 'out', tables = ['*'] }";
+    let config = naming(SQUARE, &["a"]).section("feeds", feeds);
+    let output = check(&config, &["--json", "--svg", file.to_str().unwrap()]).await;
+    assert_eq!((output.code, crown_in(&output.stdout).len()), (Some(1), 4));
+    assert!(fs::read_to_string(&file).unwrap().contains("a crown of 4 labels"));
+    let served = TIERGATE.run_with(&["serve"], config.to_string()).await;
+    for output in [check(&config, &[]).await, served] {
+        let told = output.text().matches("form a crown").count();
+        assert_eq!((output.code, told), (Some(1), 1), "{output:?}");
+    }
+    let mended = "above = { a = [], b = [], m = ['a', 'b'], c = ['m'], d = ['m'] }";
+    assert_eq!(crown(&naming(mended, &["a"]).section("feeds", feeds)).await, [""; 0]);
+}
+
+#[tokio::test]
 async fn a_file_with_errors_still_has_its_crown_listed_and_drawn() {
     let folder = scratch();
     let file = folder.path().join("order.svg");
