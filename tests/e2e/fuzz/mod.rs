@@ -5,6 +5,7 @@
 
 mod analysis;
 mod configuration;
+mod copies;
 mod frames;
 mod harness;
 mod limits;
@@ -13,6 +14,7 @@ mod mutator;
 mod records;
 mod settings;
 mod statements;
+mod values;
 
 use tiergate_tests::{Config, Database, Kind, Proxy, Replies, Wire};
 

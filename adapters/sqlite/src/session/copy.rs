@@ -119,7 +119,7 @@ impl Session {
                 }
             }
             while let Some(line) =
-                if format.binary { binary_rows.next(done)? } else { lines.next(format, done) }
+                if format.binary { binary_rows.next(done)? } else { lines.next(format, done)? }
             {
                 number += 1;
                 if number > u64::from(format.header) {

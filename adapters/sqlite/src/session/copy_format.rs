@@ -179,6 +179,10 @@ pub struct Lines {
     scanned: usize,
     quoted: bool,
     escaped: bool,
+    /// How the first line ended, as all must.
+    ending: Option<&'static [u8]>,
+    /// Whether the text format's end marker stands anywhere in this line.
+    marked: bool,
     /// Whether the end marker has come; anything after it is ignored.
     ended: bool,
 }
@@ -193,25 +197,45 @@ impl Lines {
     }
 
     /// The next whole line, without its ending. The `last` needs none.
-    pub fn next(&mut self, format: &Format, last: bool) -> Option<BytesMut> {
-        let mut whole = false;
-        while let Some(&byte) = self.buffer.get(self.scanned).filter(|_| !whole) {
-            self.scanned += 1;
-            let escaped = std::mem::take(&mut self.escaped);
-            match byte {
+    pub fn next(&mut self, format: &Format, last: bool) -> Result<Option<BytesMut>> {
+        let mut ending: &[u8] = b"";
+        while ending.is_empty() && !self.ended {
+            let rest = &self.buffer[self.scanned..];
+            let escaped = self.escaped;
+            self.escaped = escaped && rest.is_empty();
+            match *rest {
+                [] if last && self.scanned > 0 => break,
+                [] => return Ok(None),
+                [b'.', ..] if escaped && !format.csv => self.marked = true,
                 _ if escaped => {}
-                b'\\' if !format.csv => self.escaped = true,
-                _ if format.csv && byte == format.quote => self.quoted = !self.quoted,
-                _ if self.quoted => self.escaped = byte == format.escape,
-                _ => whole = byte == b'\n',
+                [b'\\', ..] if !format.csv => self.escaped = true,
+                [byte, ..] if format.csv && byte == format.quote => self.quoted = !self.quoted,
+                [byte, ..] if self.quoted => self.escaped = byte == format.escape,
+                [b'\r'] if !last => return Ok(None),
+                [b'\r', b'\n', ..] => ending = b"\r\n",
+                [b'\r', ..] => ending = b"\r",
+                [b'\n', ..] => ending = b"\n",
+                _ => {}
             }
+            self.scanned += ending.len().max(1);
         }
-        if self.ended || !(whole || last && self.scanned > 0) {
-            return None;
+        if self.ended {
+            return Ok(None);
+        }
+        if !ending.is_empty() && *self.ending.get_or_insert(ending) != ending {
+            fail!(
+                "22P04",
+                "a line ends otherwise than the first, or has a literal carriage return"
+            );
         }
         let mut line = self.buffer.split_to(std::mem::take(&mut self.scanned));
-        line.truncate(line.len() - usize::from(whole) - usize::from(line.ends_with(b"\r\n")));
-        self.ended = line == b"\\."[..];
-        (!self.ended).then_some(line)
+        utf8(&line)?;
+        // Postgres drops a backslash that the data ends with.
+        line.truncate(line.len() - ending.len() - usize::from(self.escaped && !format.csv));
+        self.ended = line == b"\\."[..] && !ending.is_empty();
+        if self.marked && !self.ended {
+            fail!("22P04", "end-of-copy marker is not alone on its line");
+        }
+        Ok((!self.ended).then_some(line))
     }
 }

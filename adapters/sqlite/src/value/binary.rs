@@ -63,12 +63,18 @@ pub fn parse(of: Type, bytes: &[u8]) -> Result<Datum> {
 }
 
 fn parse_array(element: Type, mut body: Reader<'_>) -> Result<Datum> {
-    let (dimensions, _, oid) = (body.i32()?, body.i32()?, body.i32()?);
+    let (dimensions, flags, oid) = (body.i32()?, body.i32()?, body.i32()?);
+    if dimensions < 0 || flags & !1 != 0 {
+        return Err(malformed());
+    }
     refuse_if(dimensions > 1, "an array of several dimensions")?;
     if Type::from_oid(oid.cast_unsigned()) != Some(element.unmodified()) {
         fail!("42804", "binary data has array element type {oid} instead of expected {element}");
     }
     let (count, start) = if dimensions == 1 { (body.i32()?, body.i32()?) } else { (0, 1) };
+    if count < 0 {
+        return Err(malformed());
+    }
     refuse_if(start != 1 && count > 0, "an array that does not start at 1")?;
     let items =
         (0..count).map(|_| body.value()?.map_or(Ok(Datum::Null), |item| parse(element, item)));

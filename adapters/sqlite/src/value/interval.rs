@@ -127,6 +127,7 @@ impl Interval {
             if text == "ago" {
                 return total.negated();
             }
+            let start = text;
             let negative = text.starts_with('-');
             text = text.strip_prefix(['+', '-']).unwrap_or(text);
             let (units, part) = match time::take_clock(&mut text) {
@@ -137,6 +138,17 @@ impl Interval {
                 Some(_) => fail!("22015", "interval field value out of range: \"{input}\""),
                 None => Self::take_quantity(&mut text).ok_or_else(other_form)?,
             };
+            // Postgres reads `1:30.5` as minutes and seconds, and `2days3h` as one word.
+            let ends_part = |next: char| {
+                let short = ["y", "mon", "d", "h", "m", "s"];
+                let unit =
+                    start[..start.len() - text.len()].rsplit(|c: char| !c.is_alphabetic()).next();
+                next.is_ascii_whitespace()
+                    || (next.is_ascii_digit() && unit.is_some_and(|unit| short.contains(&unit)))
+            };
+            if !text.chars().next().is_none_or(ends_part) {
+                return Err(other_form());
+            }
             if units.iter().any(|unit| seen.contains(unit)) {
                 return Err(invalid());
             }
@@ -152,7 +164,7 @@ impl Interval {
     fn take_quantity(text: &mut &str) -> Option<(&'static [&'static str], Result<Self>)> {
         let after =
             text.trim_start_matches(|letter: char| letter.is_ascii_digit() || letter == '.');
-        let count: f64 = text.strip_suffix(after)?.parse().ok()?;
+        let count: f64 = text.strip_suffix(after).filter(|it| !it.ends_with('.'))?.parse().ok()?;
         let after = after.trim_ascii_start();
         *text = after.trim_start_matches(|letter: char| letter.is_ascii_alphabetic());
         let seconds: &[_] = if count.fract() == 0.0 { &["s"] } else { &["s", "ms", "us"] };

@@ -200,8 +200,11 @@ pub fn uuid(bytes: &[u8]) -> Option<Datum> {
 
 fn parse_bytea(text: &str) -> Result<Vec<u8>> {
     if let Some(digits) = text.strip_prefix("\\x") {
-        let digits = digits.replace(|letter: char| letter.is_ascii_whitespace(), "");
-        return unhex(&digits).ok_or_else(|| error!("22023", "invalid hexadecimal data"));
+        // Spaces may stand between bytes, but not inside one.
+        let groups: Option<Vec<_>> = digits.split([' ', '\t', '\n', '\r']).map(unhex).collect();
+        return groups
+            .map(|groups| groups.concat())
+            .ok_or_else(|| error!("22023", "invalid hexadecimal data"));
     }
     let (mut rest, mut bytes) = (text.as_bytes(), Vec::new());
     loop {

@@ -167,7 +167,7 @@ fn parse_offset(text: &str) -> Option<i64> {
         number(&mut rest, 1..=4).map(|n| if long { (n / 100, n % 100, 0) } else { (n, 0, 0) })
     })?;
     let sign = if text.starts_with('-') { -1 } else { 1 };
-    (rest.is_empty() && hours < 16 && minutes < 60)
+    (rest.is_empty() && hours < 16 && minutes < 60 && micros < MINUTE && !text.contains('.'))
         .then(|| sign * (hours * HOUR + minutes * MINUTE + micros))
 }
 
@@ -189,13 +189,17 @@ pub fn parse(kind: Kind, input: &str, settings: &Settings) -> Result<i64> {
         None if kind == Kind::Time => 0,
         None => return Err(other_form()),
     };
-    text = text.strip_prefix(['T', 't']).unwrap_or(text).trim_ascii_start();
+    if text.starts_with('-') {
+        return Err(other_form());
+    }
+    let after_mark = text.strip_prefix(['T', 't']);
+    text = after_mark.unwrap_or(text).trim_ascii_start();
     let clock = match take_clock(&mut text) {
         Some((hours @ ..=24, minutes @ ..60, micros @ ..=MINUTE)) => {
             hours * HOUR + minutes * MINUTE + micros
         }
         Some(_) => return Err(range()),
-        None if kind == Kind::Time => return Err(other_form()),
+        None if kind == Kind::Time || after_mark.is_some() => return Err(other_form()),
         None => 0,
     };
     if clock > DAY {
