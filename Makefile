@@ -5,7 +5,7 @@ NEED := CARGO='$(CARGO)' .ci/need
 CLIENTS := tests/clients
 export JDBC_JAR ?= /usr/share/java/postgresql.jar
 
-.PHONY: demo clients test kills bench lint
+.PHONY: demo clients test kills fuzz bench lint
 
 demo:
 	@$(NEED) cargo compiler libclang
@@ -26,6 +26,12 @@ SEED ?= 1
 kills:
 	@$(NEED) cargo compiler libclang postgres
 	KILLS='$(KILLS)' SEED='$(SEED)' $(CARGO) test --locked --workspace --test e2e -- --nocapture crashes::kills
+
+# The fuzzers at length. SEED chooses the inputs.
+ROUNDS ?= 20000
+fuzz:
+	@$(NEED) cargo compiler libclang postgres
+	FUZZ_ROUNDS='$(ROUNDS)' FUZZ_SEED='$(SEED)' $(CARGO) test --locked --workspace --test e2e -- fuzz::
 
 # ONLY names the benchmarks to run. The default is all of them.
 bench:
