@@ -6,12 +6,14 @@
 //! one table by its primary key, so a generic plan gives the same rows. And the same shape has
 //! already run as written, so there is no error whose position could move.
 
-use std::sync::Arc;
+use std::hash::{Hash, Hasher};
+use std::sync::{Arc, Weak};
 
 use hashlink::LruCache;
 use parking_lot::Mutex;
+use tiergate_adapters::catalog::Name;
 use tiergate_adapters::frame::Oid;
-use tiergate_analyse::{Analyser, Plan, Statement};
+use tiergate_analyse::{Analyser, Lookup, Plan, Schema, Statement};
 
 use crate::link::{Origin, Prepared};
 
@@ -23,17 +25,47 @@ const MAX_SHAPES: usize = 500;
 /// How often a shape must succeed as written before it is worth preparing.
 const WARM_UP: u32 = 5;
 
-pub struct Lookups(Mutex<LruCache<usize, Shape, foldhash::fast::RandomState>>);
+pub struct Lookups(Mutex<LruCache<Key, Shape, foldhash::fast::RandomState>>);
 
 struct Shape {
-    /// Keeps its address, which is the key, from being reused. A new catalog gives a new plan.
-    _plan: Arc<Plan>,
     successes: u32,
     prepared: Option<Arc<Prepared>>,
 }
 
-fn key(plan: &Arc<Plan>) -> usize {
-    Arc::as_ptr(plan).addr()
+/// A shape, on one table of one catalog. It leaves out the session's roles, so that users share it.
+#[derive(Clone)]
+pub struct Key {
+    pub kind: Lookup,
+    pub schema: Weak<Schema>,
+    shape: u64,
+    table: Arc<Name>,
+}
+
+impl Key {
+    /// `None` unless the statement, which is part of `text`, is a lookup.
+    pub fn of(
+        statement: &Statement,
+        text: &str,
+        plan: &Plan,
+        schema: impl FnOnce() -> Weak<Schema>,
+    ) -> Option<Self> {
+        let (kind, shape) = (statement.lookup(plan, text)?, statement.shape()?);
+        Some(Self { kind, shape, table: plan.accesses.first()?.table.clone(), schema: schema() })
+    }
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        self.shape == other.shape && self.schema.ptr_eq(&other.schema) && self.table == other.table
+    }
+}
+
+impl Eq for Key {}
+
+impl Hash for Key {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        (self.shape, self.schema.as_ptr()).hash(state);
+    }
 }
 
 impl Default for Lookups {
@@ -43,22 +75,16 @@ impl Default for Lookups {
 }
 
 impl Lookups {
-    /// The prepared statement that stands for this plan's shape, if there is one yet.
-    pub fn find(&self, plan: &Arc<Plan>) -> Option<Arc<Prepared>> {
-        self.0.lock().get(&key(plan))?.prepared.clone()
+    /// The prepared statement that stands for this shape, if there is one yet.
+    pub fn find(&self, key: &Key) -> Option<Arc<Prepared>> {
+        self.0.lock().get(key)?.prepared.clone()
     }
 
     /// Notes that a statement of `text`, which is a lookup, has run as written.
-    pub fn succeeded(
-        &self,
-        plan: &Arc<Plan>,
-        statement: &Statement,
-        text: &str,
-        analyser: &Analyser,
-    ) {
+    pub fn succeeded(&self, key: &Key, statement: &Statement, text: &str, analyser: &Analyser) {
         let mut shapes = self.0.lock();
-        let Some(shape) = shapes.get_mut(&key(plan)) else {
-            shapes.insert(key(plan), Shape { _plan: plan.clone(), successes: 1, prepared: None });
+        let Some(shape) = shapes.get_mut(key) else {
+            shapes.insert(key.clone(), Shape { successes: 1, prepared: None });
             return;
         };
         shape.successes = shape.successes.saturating_add(1);
@@ -73,7 +99,7 @@ impl Lookups {
     }
 
     /// Starts a shape's warm-up again, after its prepared form has failed.
-    pub fn failed(&self, plan: &Arc<Plan>) {
-        self.0.lock().remove(&key(plan));
+    pub fn failed(&self, key: &Key) {
+        self.0.lock().remove(key);
     }
 }

@@ -86,6 +86,11 @@ impl Statement {
             .then_some(kind)
     }
 
+    /// Names its shape, if it is a lookup.
+    pub fn shape(&self) -> Option<u64> {
+        self.parsed.serial
+    }
+
     pub fn literals<'a>(&'a self, text: &'a str) -> impl Iterator<Item = &'a str> {
         self.literals.iter().filter_map(|at| text.get(at.start as usize..at.end as usize))
     }

@@ -1,17 +1,16 @@
 //! The simple query protocol. Each statement of a query is routed on its own.
 
-use std::sync::Arc;
-
 use smallvec::SmallVec;
 use tiergate_adapters::frame::backend::{self, Bare};
 use tiergate_adapters::frame::frontend::Formats;
-use tiergate_analyse::{Lookup, Plan};
+use tiergate_analyse::Lookup;
 
 use super::Session;
 use super::journal::Work;
 use super::locking::Call;
 use super::lone::Sent;
 use super::remote::{Company, Route, is_remote};
+use crate::lookups::Key;
 use crate::wire::Fault;
 
 impl Session {
@@ -62,14 +61,13 @@ impl Session {
 
     /// Whether a statement that has been admitted may go to its site as a prepared one.
     ///
-    /// A prepared SELECT fails if its columns have changed, so it must be free to run again.
-    fn lookup<'a>(&mut self, call: Call<'_>, route: &'a Route) -> Option<(&'a Arc<Plan>, Lookup)> {
-        let plan = route
-            .plan
-            .as_ref()
-            .filter(|_| !self.proxy.config.site(route.site).location.is_sqlite())?;
-        let kind = call.statement.lookup(plan, call.text)?;
-        (kind == Lookup::Change || !self.transaction.started).then_some((plan, kind))
+    /// A prepared SELECT fails if its columns have changed, so it must be free to run again. A
+    /// SQLite site shares compiled statements by itself.
+    fn lookup(&mut self, call: Call<'_>, route: &Route) -> Option<Key> {
+        let is_sqlite = self.proxy.config.site(route.site).location.is_sqlite();
+        let plan = route.plan.as_ref().filter(|_| !is_sqlite)?;
+        let key = Key::of(call.statement, call.text, plan, || self.schema_of(route.site))?;
+        (key.kind == Lookup::Change || !self.transaction.started).then_some(key)
     }
 
     /// Runs a statement at its site, and gives its command tag.
@@ -88,14 +86,13 @@ impl Session {
         let lookup = self.lookup(call, &route);
         let (before, own) = call.text.split_at(call.statement.range.start);
         let own = &own[..call.statement.range.len()];
-        let prepared = lookup.and_then(|(plan, _)| self.tier.lookups.find(plan));
+        let prepared = lookup.as_ref().and_then(|key| self.tier.lookups.find(key));
         let (start, flushes) = (self.client.output.len(), self.client.flushes);
-        match prepared.as_ref().zip(lookup) {
-            Some((prepared, (_, kind))) => {
+        match prepared.as_ref().zip(lookup.as_ref()) {
+            Some((prepared, key)) => {
                 let values: SmallVec<[_; 6]> =
                     call.statement.literals(call.text).map(Some).collect();
-                let schema = self.schema_of(route.site);
-                self.queue_on(route.site)?.look_up(prepared, &schema, &values, kind);
+                self.queue_on(route.site)?.look_up(prepared, &key.schema, &values, key.kind);
             }
             None => self.queue_on(route.site)?.query(own),
         }
@@ -115,17 +112,17 @@ impl Session {
         } else {
             self.settle_and(|link| std::mem::take(&mut link.tag)).await
         };
-        match (lookup, &prepared, &mut outcome) {
-            (Some((plan, _)), None, Ok(_)) => {
-                self.tier.lookups.succeeded(plan, call.statement, call.text, &self.tier.analyser)
+        match (&lookup, &prepared, &mut outcome) {
+            (Some(key), None, Ok(_)) => {
+                self.tier.lookups.succeeded(key, call.statement, call.text, &self.tier.analyser)
             }
             // The table has been changed behind the proxy's back.
-            (Some((plan, kind)), Some(_), Err(Fault::Error(error)))
+            (Some(key), Some(_), Err(Fault::Error(error)))
                 if ["0A", "42"].iter().any(|class| error.state.as_str().starts_with(class)) =>
             {
-                self.tier.lookups.failed(plan);
+                self.tier.lookups.failed(key);
                 error.position = None;
-                if kind == Lookup::Rows
+                if key.kind == Lookup::Rows
                     && !self.transaction.started
                     && flushes == self.client.flushes
                 {
