@@ -8,6 +8,7 @@
 mod builtin;
 mod database;
 mod error;
+mod feed;
 mod lease;
 mod pipe;
 mod session;
@@ -67,6 +68,15 @@ impl SqliteSite {
         }
     }
 
+    /// Has the next lease end this connection.
+    fn enlist(&self, shared: &Arc<Shared>) {
+        if self.leased.load(Ordering::SeqCst) {
+            let mut backends = self.backends.lock();
+            backends.retain(|backend| backend.strong_count() > 0);
+            backends.push(Arc::downgrade(shared));
+        }
+    }
+
     /// Starts `work` on a thread of its own, and waits for the answer that it sends.
     async fn on_thread<T: Send + 'static>(
         &self,
@@ -101,11 +111,7 @@ impl Site for SqliteSite {
         let shared = Arc::new(Shared::new(&self.name));
         let (stream, far_end) = pipe::new(&shared);
         let backend = Arc::clone(&shared);
-        if self.leased.load(Ordering::SeqCst) {
-            let mut backends = self.backends.lock();
-            backends.retain(|backend| backend.strong_count() > 0);
-            backends.push(Arc::downgrade(&shared));
-        }
+        self.enlist(&shared);
         let (alive, forgotten) = (shared.live(), Arc::clone(&self.forgotten));
         self.on_thread(move |path, opened| {
             // Dropped last, once the file is closed.
@@ -162,6 +168,10 @@ impl Site for SqliteSite {
         stamp
             .unwrap_or_else(|cause| Err(cause.to_string()))
             .map_err(|cause| SqlError::unreachable(&self.name, cause))
+    }
+
+    fn feeds(self: Arc<Self>) -> Option<Arc<dyn tiergate_adapters::feed::FeedSite>> {
+        Some(self)
     }
 
     fn catalog_query(&self) -> &str {

@@ -194,16 +194,49 @@ impl Drop for Capture {
     }
 }
 
-pub fn too_large(what: String) -> SqlError {
-    error!("54000", "a commit across sites can {what} at a SQLite site").with_hint(
-        "Split the transaction, or make the large change in one that writes at no other site.",
-    )
+/// A kind of commit whose changes must be recorded, and the way round its limits.
+#[derive(Clone, Copy)]
+pub struct Limited(&'static str, &'static str);
+
+pub const SPANNING: Limited = Limited(
+    "a commit across sites",
+    "Split the transaction, or make the large change in one that writes at no other site.",
+);
+pub const PUBLISHING: Limited =
+    Limited("a commit that a feed must carry", "Split the transaction.");
+
+impl Limited {
+    pub fn too_large(self, what: String) -> SqlError {
+        error!("54000", "{} can {what} at a SQLite site", self.0).with_hint(self.1)
+    }
 }
 
 impl Database {
     /// Gives each net change of the open transaction, table by table, with [`SEQUENCES`] last.
     /// The transaction must hold the write lock.
     pub fn each_change(&mut self, visit: impl FnMut(Change<'_>) -> Result<()>) -> Result<()> {
+        self.beside_committed(|own, committed| own.compare(committed, visit))
+    }
+
+    /// As [`Self::each_change`], for the published tables alone, whatever else has been done.
+    pub(super) fn each_published_change(
+        &mut self,
+        mut visit: impl FnMut(Change<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let schema = Rc::clone(&self.schema);
+        let is_published = |table: &Table| schema.published.contains(&table.name);
+        let notes = self.capture.notes.borrow();
+        self.check_gap(notes.gap, PUBLISHING)?;
+        if !notes.keys.iter().any(|(table, _)| is_published(table)) {
+            return Ok(());
+        }
+        drop(notes);
+        self.beside_committed(|own, committed| {
+            own.compare_noted(committed, is_published, &mut visit)
+        })
+    }
+
+    fn beside_committed(&mut self, work: impl FnOnce(&Self, &Self) -> Result<()>) -> Result<()> {
         // A full-text table holds its writes back until a savepoint or the commit.
         self.run("SAVEPOINT flush")?;
         let committed = match self.committed.take() {
@@ -213,7 +246,7 @@ impl Database {
         self.require_same_file()?;
         committed.run("BEGIN")?;
         committed.run("SELECT 1 FROM sqlite_schema LIMIT 1")?;
-        let result = self.compare(&committed, visit);
+        let result = work(self, &committed);
         committed.run("ROLLBACK")?;
         self.committed = Some(committed);
         result
@@ -233,28 +266,8 @@ impl Database {
             )
             .with_hint("Change the schema in a transaction that writes at no other site."));
         }
-        let notes = self.capture.notes.borrow();
-        match notes.gap {
-            Some(Gap::TooLarge) => {
-                let size = MAX_KEY_BYTES >> 20;
-                return Err(too_large(format!(
-                    "change rows at most {MAX_KEYS} times, with {size} MiB of keys,"
-                )));
-            }
-            Some(Gap::Unreadable) => {
-                fail!("0A000", "the changes at site \"{}\" cannot be recorded", self.shared.site)
-            }
-            None => {}
-        }
-        let mut tables = BTreeMap::<&str, (&Table, BTreeSet<&[u8]>)>::new();
-        let mut start = 0;
-        for (table, end) in &notes.keys {
-            let (_, keys) = tables.entry(&table.name).or_insert((table, BTreeSet::new()));
-            keys.insert(&notes.bytes[std::mem::replace(&mut start, *end)..*end]);
-        }
-        for (table, keys) in tables.into_values() {
-            self.compare_rows(committed, &Layout::of(table)?, keys, &mut visit)?;
-        }
+        self.check_gap(self.capture.notes.borrow().gap, SPANNING)?;
+        self.compare_noted(committed, |_| true, &mut visit)?;
         // The hook is not told of these, and there is only one for each table.
         if self.has_table(SEQUENCES)? {
             let table = Layout::sequences();
@@ -263,6 +276,40 @@ impl Database {
                 let keys = old.iter().chain(&new).map(|image| table.key_of(image));
                 self.compare_rows(committed, &table, keys.collect::<Result<_>>()?, &mut visit)?;
             }
+        }
+        Ok(())
+    }
+
+    fn check_gap(&self, gap: Option<Gap>, limited: Limited) -> Result<()> {
+        match gap {
+            Some(Gap::TooLarge) => {
+                let size = MAX_KEY_BYTES >> 20;
+                let what =
+                    format!("change rows at most {MAX_KEYS} times, with {size} MiB of keys,");
+                Err(limited.too_large(what))
+            }
+            Some(Gap::Unreadable) => {
+                fail!("0A000", "the changes at site \"{}\" cannot be recorded", self.shared.site)
+            }
+            None => Ok(()),
+        }
+    }
+
+    fn compare_noted(
+        &self,
+        committed: &Self,
+        wanted: impl Fn(&Table) -> bool,
+        visit: &mut impl FnMut(Change<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let notes = self.capture.notes.borrow();
+        let mut tables = BTreeMap::<&str, (&Table, BTreeSet<&[u8]>)>::new();
+        let mut start = 0;
+        for (table, end) in &notes.keys {
+            let (_, keys) = tables.entry(&table.name).or_insert((table, BTreeSet::new()));
+            keys.insert(&notes.bytes[std::mem::replace(&mut start, *end)..*end]);
+        }
+        for (table, keys) in tables.into_values().filter(|(table, _)| wanted(table)) {
+            self.compare_rows(committed, &Layout::of(table)?, keys, visit)?;
         }
         Ok(())
     }

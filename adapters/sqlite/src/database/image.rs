@@ -112,6 +112,17 @@ impl Layout {
         Ok(&image[..image.len() - rest.len()])
     }
 
+    /// The values of the columns in an image.
+    pub fn values<'a>(&self, image: &'a [u8]) -> Result<Vec<ValueRef<'a>>> {
+        let mut rest = &image[self.key_of(image)?.len()..];
+        self.columns.iter().map(|_| take_value(&mut rest)).collect()
+    }
+
+    /// The name by which the row id goes, in a table that has one.
+    pub fn row_id(&self) -> &str {
+        self.key.first().map_or("rowid", |(name, _)| name)
+    }
+
     fn names(&self) -> Vec<&str> {
         self.key.iter().map(|(name, _)| name).chain(&self.columns).map(String::as_str).collect()
     }
@@ -175,12 +186,7 @@ pub struct Access<'a> {
 
 impl<'a> Access<'a> {
     fn new(database: &'a Database, sql: &str, width: usize) -> Result<Self> {
-        let program = database.wall.trusted(|| Program::compile(&database.connection, sql));
-        Ok(Self {
-            database,
-            program: program.map_err(|fault| database.explain_fault(fault))?,
-            width,
-        })
+        Ok(Self { database, program: database.compile_own(sql)?, width })
     }
 
     pub fn run(&mut self, mut input: &[u8]) -> Result<Option<Vec<u8>>> {

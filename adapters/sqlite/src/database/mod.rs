@@ -2,10 +2,12 @@
 
 mod capture;
 mod catalog;
+mod copies;
 pub mod declared;
 mod exception;
 mod fault;
 mod image;
+pub mod outbox;
 mod program;
 mod record;
 mod redo;
@@ -169,7 +171,7 @@ impl Database {
     }
 
     /// Whether there is a table of this name, reserved or not.
-    fn has_table(&self, name: &str) -> Result<bool> {
+    pub fn has_table(&self, name: &str) -> Result<bool> {
         let sql = format!("PRAGMA main.table_info({})", crate::value::stored::quote_name(name));
         Ok(!self.rows(&sql, |_| ())?.is_empty())
     }
@@ -229,6 +231,21 @@ impl Database {
     /// Runs our own SQL, which the wall does not check.
     pub fn run(&self, sql: &str) -> Result<()> {
         self.rows(sql, |_| ()).map(drop)
+    }
+
+    /// Compiles our own SQL, which the wall does not check.
+    pub fn compile_own(&self, sql: &str) -> Result<Program> {
+        let program = self.wall.trusted(|| Program::compile(&self.connection, sql));
+        program.map_err(|fault| self.explain_fault(fault))
+    }
+
+    /// As [`Self::start`], for what [`Self::compile_own`] gave.
+    pub fn start_own(
+        &self,
+        program: &mut Program,
+        values: &[rusqlite::types::Value],
+    ) -> Result<bool> {
+        self.wall.trusted(|| self.start(program, values))
     }
 
     /// Replaces a table's definition with one that describes the same stored rows.

@@ -6,7 +6,7 @@
 
 use md5::{Digest, Md5};
 
-use super::capture::{Change, too_large};
+use super::capture::{Change, SPANNING};
 use super::image::{damaged, put_bytes, take, take_bytes};
 use crate::error::{Result, error, fail};
 
@@ -43,7 +43,9 @@ impl Writer {
     fn entry(&mut self, tag: u8, fields: &[&[u8]]) -> Result<()> {
         let size: usize = fields.iter().map(|field| field.len() + size_of::<u32>()).sum();
         if self.out.len() + 1 + size + DIGEST_SIZE > MAX_REDO_SIZE {
-            return Err(too_large(format!("change at most {} MiB of rows", MAX_REDO_SIZE >> 20)));
+            return Err(
+                SPANNING.too_large(format!("change at most {} MiB of rows", MAX_REDO_SIZE >> 20))
+            );
         }
         self.out.push(tag);
         fields.iter().for_each(|field| put_bytes(&mut self.out, field));

@@ -51,6 +51,7 @@ impl Database {
             if program::has_deferred_violations(&self.connection) {
                 fail!("23503", "the change violates a foreign key constraint");
             }
+            self.fill_outbox()?;
             self.each_change(|change| record.add(change))?;
         }
         if !record.is_empty() {
@@ -107,6 +108,7 @@ impl Database {
         if self.mark(name, &[])? {
             self.with_schema(|_| Ok(()))?;
             self.apply(name, &tables)?;
+            self.fill_outbox()?;
         }
         self.require_same_file()?;
         self.run("COMMIT")

@@ -8,6 +8,7 @@ use std::rc::Rc;
 use tiergate_adapters::catalog::{ForeignKey, KeyAction, Name, RelationKind};
 
 use super::declared::{self, Storage};
+use super::outbox::PUBLISHED;
 use super::{Database, program};
 use crate::error::{Result, error};
 use crate::value::stored::quote_name;
@@ -26,6 +27,8 @@ pub struct Schema {
     pub tables: BTreeMap<String, Rc<Table>>,
     /// The table that each b-tree belongs to, by root page.
     pub pages: HashMap<i64, String>,
+    /// The tables whose changes go to the outbox, in the order that numbers them.
+    pub published: Vec<String>,
 }
 
 #[derive(Default)]
@@ -107,6 +110,10 @@ impl Schema {
                 schema.pages.insert(page, table);
                 definitions.insert(name, sql);
             }
+        }
+        if definitions.contains_key(PUBLISHED) {
+            let names = format!("SELECT name FROM {PUBLISHED} ORDER BY rowid");
+            schema.published = database.rows(&names, |row| row.text(0))?;
         }
         let mut tables = BTreeMap::new();
         for (name, kind) in

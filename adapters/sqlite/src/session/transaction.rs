@@ -173,7 +173,8 @@ impl Session {
     fn commit(&mut self) -> Result<()> {
         self.portals.clear();
         if self.database.in_transaction() {
-            self.database.run("COMMIT").inspect_err(|_| self.roll_back())?;
+            let committed = self.database.fill_outbox().and_then(|()| self.database.run("COMMIT"));
+            committed.inspect_err(|_| self.roll_back())?;
         }
         self.leave_transaction();
         Ok(())

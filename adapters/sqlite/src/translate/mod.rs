@@ -15,7 +15,7 @@ mod guard;
 mod scope;
 mod select;
 mod system;
-mod table;
+pub mod table;
 pub mod tree;
 mod view;
 

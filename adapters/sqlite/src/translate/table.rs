@@ -100,7 +100,7 @@ pub fn key_columns(table: &Table, (constraint, column): &Rule) -> Result<Vec<Rc<
 }
 
 /// SQLite's indexes compare stored forms, so equal values must have just one.
-fn check_key_type(of: Type) -> Result<()> {
+pub fn check_key_type(of: Type) -> Result<()> {
     let loose = matches!(of.kind, Kind::Interval | Kind::Json | Kind::Jsonb)
         || of.kind == Kind::Numeric && of.modifier < 0;
     refuse_if(loose, &format!("a key of type {of} with no fixed form"))
