@@ -80,6 +80,7 @@ impl Session {
             _ => statement,
         };
         let plan = self.plan(planned).await?;
+        self.proxy.feeds.permit(&self.proxy.config, self.tier.label, &plan)?;
         if matches!(statement.command(), Command::Declare { .. }) && !plan.sets.is_empty() {
             return Err(SqlError::refused("a cursor cannot call set_config")
                 .with_hint("Use SET.")

@@ -8,7 +8,7 @@
 use smallvec::SmallVec;
 
 use super::tier::{Stage, Want};
-use super::{Cause, Core, Signal, Time, TransactionId};
+use super::{Answer, Cause, Core, Signal, Time, TransactionId};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Phase {
@@ -98,6 +98,21 @@ impl Core {
             transaction.phase = Phase::UNDECIDED;
         }
         Ok(())
+    }
+
+    /// For a decided transaction that must reach its site in the serial order: waits for the
+    /// readers of what it wrote that are in mid-commit, and so come before it. Ask again on `Proceed`.
+    pub fn yield_to_overtaken(&mut self, id: TransactionId, now: Time) -> Answer {
+        self.now = now;
+        let behind = self.overtaken_by(id);
+        if behind.is_empty() {
+            return Answer::Granted;
+        }
+        let mut wait = self.new_wait(id, Want::default());
+        (wait.stage, wait.behind) = (Stage::Round, behind);
+        self.follow(id, wait);
+        self.settle(now);
+        Answer::Wait
     }
 
     /// Decides to commit, before any site is told to, and signals whoever watches what it wrote.

@@ -185,6 +185,25 @@ impl Core {
             .collect()
     }
 
+    /// The serializable readers of what `writer` wrote that are in mid-commit.
+    pub(super) fn overtaken_by(&self, writer: TransactionId) -> SmallVec<[TransactionId; 2]> {
+        let tier = &self.tiers[writer.label.index()];
+        let locks = tier.get(writer).into_iter().flat_map(|transaction| &transaction.locks);
+        let mut found = SmallVec::<[TransactionId; 2]>::new();
+        for entry in locks.filter_map(|resource| tier.entries.get(resource)) {
+            let held = entry.held_by(writer);
+            let precedes = |watcher: &&Watcher| {
+                watcher.reading == Reading::Serializable
+                    && held.meets(watcher.mode.conflicts())
+                    && self.get(watcher.id).is_some_and(|reader| reader.phase != Phase::Working)
+            };
+            found.extend(entry.watchers.iter().filter(precedes).map(|watcher| watcher.id));
+        }
+        found.sort_unstable();
+        found.dedup();
+        found
+    }
+
     /// Leaves the watches of a request that has been granted.
     pub(super) fn arm(&mut self, id: TransactionId, want: Want) {
         let Want { watches, reading, mark, .. } = want;
