@@ -5,6 +5,7 @@
 
 mod bulk;
 mod chart;
+mod feeds;
 mod growth;
 mod idle;
 mod measure;
@@ -51,6 +52,7 @@ const BENCHMARKS: &[(&str, Benchmark)] = &[
     ("soak", |report| Box::pin(soak::run(report))),
     ("significance", |report| Box::pin(significance::run(report))),
     ("signals", |report| Box::pin(signals::run(report))),
+    ("feeds", |report| Box::pin(feeds::run(report))),
 ];
 
 #[tokio::main(flavor = "current_thread")]

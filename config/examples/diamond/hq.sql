@@ -1,0 +1,1 @@
+CREATE TABLE plans (product INTEGER PRIMARY KEY, plan TEXT NOT NULL);

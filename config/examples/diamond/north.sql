@@ -1,0 +1,1 @@
+CREATE TABLE north_stock (product INTEGER PRIMARY KEY, amount INTEGER NOT NULL);

@@ -1,0 +1,1 @@
+CREATE TABLE south_stock (product INTEGER PRIMARY KEY, amount INTEGER NOT NULL);
