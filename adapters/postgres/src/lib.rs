@@ -215,6 +215,10 @@ impl Site for PostgresSite {
         self.control.lock_waits().await
     }
 
+    fn feeds(self: Arc<Self>) -> Option<Arc<dyn tiergate_adapters::feed::FeedSite>> {
+        Some(self)
+    }
+
     fn catalog_query(&self) -> &str {
         CATALOG_QUERY
     }

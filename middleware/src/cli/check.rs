@@ -3,6 +3,7 @@
 
 mod channels;
 mod entries;
+mod feeds;
 mod servers;
 pub mod survey;
 #[cfg(test)]
@@ -172,6 +173,7 @@ async fn examine(config: &Config, offline: bool) -> Findings {
         match outcome {
             Ok((catalog, survey)) => {
                 findings.errors.extend(entries::misfits(site, &catalog));
+                findings.errors.extend(feeds::obstacles(config, site, &catalog).await);
                 let warnings = &mut findings.warnings;
                 warnings.extend(servers::superuser(site, &catalog));
                 warnings.extend(servers::too_few_prepared(config, site, &catalog));
@@ -240,6 +242,7 @@ fn labels_at(config: &Config, site: &SiteConfig) -> BTreeSet<LabelId> {
 pub fn labelled(catalog: &Catalog) -> impl Iterator<Item = &Relation> {
     catalog.relations.iter().filter(|relation| {
         relation.owner.is_none()
+            && relation.name.schema != "tiergate"
             && !matches!(relation.kind, RelationKind::Index | RelationKind::CompositeType)
     })
 }
