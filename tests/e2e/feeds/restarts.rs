@@ -122,3 +122,28 @@ async fn the_slot_is_dropped_when_publishing_is_turned_off() {
     eventually("the slot to go", async || low.database.one(slots).await == "0").await;
     low.client.run("ALTER TABLE low_items ADD extra text").await;
 }
+
+#[tokio::test]
+async fn a_standby_goes_on_with_both_sides_of_a_feed() {
+    let (chain, log) = (Chain::new(), Postgres.database("").await);
+    let low = chain.start("low", database(Sqlite, ITEMS).await, EVERYTHING).await;
+    let site = database(Postgres, "").await;
+    let config = chain.config("mid", &site, Some("tables = []"))
+        + &format!("[cluster]\nmode = 'failover'\nlog = '{}'\nlease_timeout = '3s'", log.url());
+    let shared = config.replace("'failover'", "'shared'");
+    let refusal = crate::TIERGATE.run_with(&["check", "--offline"], shared).await;
+    assert!(refusal.stdout.contains("one proxy must order all of a feed"), "{}", refusal.text());
+
+    let mut first = Node::start("mid", config.clone(), site).await;
+    let high = chain.start("high", database(Sqlite, "").await, None).await;
+    low.client.run("INSERT INTO low_items VALUES (2, 'first')").await;
+    high.matches(&low, ALL_ITEMS).await;
+    let before = entries(&chain.dir("mid")).len();
+    first.proxy.signal(Signal::Stop);
+    low.client.run("INSERT INTO low_items VALUES (3, 'between')").await;
+    let _second = crate::TIERGATE.serve(config);
+    first.proxy.signal(Signal::Continue);
+    low.client.run("INSERT INTO low_items VALUES (4, 'second')").await;
+    high.matches(&low, ALL_ITEMS).await;
+    assert_eq!(entries(&chain.dir("mid")).len(), before + 2);
+}
