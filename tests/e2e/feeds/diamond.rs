@@ -105,7 +105,7 @@ async fn write(label: usize, port: &Cell<u16>, told: &RefCell<Told>, ending: &Ce
         while !ending.get() {
             let id = told.borrow().next_id;
             told.borrow_mut().next_id += 1;
-            let end = if id % 7 == 0 { "ROLLBACK" } else { "COMMIT" };
+            let end = if id.is_multiple_of(7) { "ROLLBACK" } else { "COMMIT" };
             let sql = format!("BEGIN; INSERT INTO {name}_log SELECT {id}, {label}, {saw}; {end}");
             match (client.outcome(&sql).await.as_str(), end) {
                 ("ok", "COMMIT") => drop(told.borrow_mut().committed.insert(id, label)),

@@ -60,7 +60,7 @@ async fn retention_leaves_enough_for_a_newcomer(kind: Kind) {
         Postgres => "tables = ['*']\nretain_size = '8kB'",
         Sqlite => "tables = ['*']\nretain_age = '300ms'",
     };
-    let low = chain.start("low", database(kind, ITEMS).await, Some(keys)).await;
+    let mut low = chain.start("low", database(kind, ITEMS).await, Some(keys)).await;
     let mut mid = chain.start("mid", database(Sqlite, "").await, None).await;
     mid.reaches("low", "streaming", "").await;
     mid.proxy.kill();
@@ -78,9 +78,20 @@ async fn retention_leaves_enough_for_a_newcomer(kind: Kind) {
     let size = || {
         files(&dir, "segment").iter().flat_map(std::fs::metadata).map(|it| it.len()).sum::<u64>()
     };
+    // Retention this short could outrun the newcomer.
+    low.edit("retain_", "#retain_");
+    low.restart().await;
     let newcomer = chain.start("mid", database(kind, "").await, None).await;
     newcomer.matches(&low, ALL_ITEMS).await;
-    eventually("pruning", async || size() <= 8 << 10 && files(&dir, "snapshot").len() == 1).await;
+    low.edit("#retain_", "retain_");
+    low.restart().await;
+    let last = format!("-{:012}.snapshot", id - 1);
+    eventually("pruning to end", async || match &files(&dir, "snapshot")[..] {
+        [only] if kind == Sqlite => only.to_string_lossy().ends_with(&last),
+        [_] => size() <= 8 << 10,
+        _ => false,
+    })
+    .await;
 
     mid.restart().await;
     mid.reaches("low", "stopped", "there is a gap").await;
