@@ -1,10 +1,13 @@
 //! Turns a repeated simple query by key into a prepared statement at the site, which then neither
 //! parses nor plans it again.
 //!
-//! That is done only where nobody could tell. Every literal is a small integer, which has the type
-//! `int4` wherever it stands, and so does the parameter that replaces it. The statement reaches
+//! That is done only where the answer is the same. Every literal is a small integer, which has the
+//! type `int4` wherever it stands, and so does the parameter that replaces it. The statement reaches
 //! one table by its primary key, so a generic plan gives the same rows. And the same shape has
 //! already run as written, so there is no error whose position could move.
+//!
+//! Two things do differ: the site sees `$1` in the statement's text, and an INSERT whose value does
+//! not fit its column may use up a number of a sequence before it fails.
 
 use std::hash::{Hash, Hasher};
 use std::sync::{Arc, Weak};

@@ -54,7 +54,7 @@ fn comparable(replies: Replies) -> Vec<(char, Vec<String>)> {
             }
             columns
         }
-        'E' => {
+        'E' | 'N' => {
             let mut fields: Vec<_> =
                 String::from_utf8_lossy(body).split('\0').map(str::to_owned).collect();
             fields.sort();
@@ -142,4 +142,19 @@ async fn a_repeated_lookup_is_prepared_and_follows_a_change_of_columns() {
         }
         twins.agree(READ).await;
     }
+}
+
+#[tokio::test]
+async fn what_depends_on_a_statement_s_text_stays_as_it_was() {
+    let mut twins = Twins::new().await;
+    twins.agree("CREATE TABLE trail (n integer, text text)").await;
+    for turn in 0..4 * WARM {
+        twins.agree(&format!("SELECT code AS {} FROM items WHERE id = 1", "x".repeat(64))).await;
+        twins.agree(&format!("INSERT INTO trail VALUES ({turn}, current_query())")).await;
+        twins.agree("SELECT code FROM items WHERE id = 1").await;
+        let tagged = format!("SELECT code /* request {turn} */ FROM items WHERE id = 1");
+        twins.agree(&tagged).await;
+        assert_eq!(twins.last_at_site().await, [tagged]);
+    }
+    twins.agree("SELECT * FROM trail ORDER BY n").await;
 }

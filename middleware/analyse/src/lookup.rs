@@ -9,6 +9,9 @@ use pg_query::protobuf::{KeywordKind, ScanToken, Token};
 use crate::tokens::{is_any, is_comment};
 use crate::{AccessKind, Plan, Statement};
 
+/// Postgres cuts a longer name, with a notice each time that it parses one.
+const LONGEST_NAME: i32 = 63;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Lookup {
     /// A SELECT.
@@ -27,13 +30,14 @@ pub fn classify(tokens: &[ScanToken]) -> Option<Lookup> {
     let first = *tokens.first()?;
     let inserts = is_any(first, &[Insert]);
     let is_name = |token: &ScanToken| {
-        is_any(token, &[Ident])
+        (is_any(token, &[Ident]) && token.end - token.start <= LONGEST_NAME)
             || (token.keyword_kind == KeywordKind::UnreservedKeyword as i32
                 && !is_any(token, &[Uescape]))
     };
-    let mut in_where = false;
+    let (mut in_where, mut in_values) = (false, false);
     for (at, token) in tokens.iter().enumerate() {
         in_where |= is_any(token, &[Where]);
+        in_values |= inserts && is_any(token, &[Values]);
         let before = |back: usize| at.checked_sub(back).map(|at| tokens[at]);
         let fits = if is_any(token, &[Iconst]) {
             let signed = before(1).is_some_and(|it| is_any(it, &[Ascii45]))
@@ -47,6 +51,9 @@ pub fn classify(tokens: &[ScanToken]) -> Option<Lookup> {
                     (false, true) => is_any(operator, &[Ascii61]) && is_name(operand),
                     (false, false) => is_any(operator, &[Ascii43, Ascii45]) && is_name(operand),
                 }
+        } else if in_values && is_any(token, &[Ascii40]) {
+            // A function, such as `current_query`, could tell.
+            before(1).is_some_and(|it| is_any(it, &[Values, Ascii44]))
         } else if inserts {
             is_name(token)
                 || is_any(
@@ -82,7 +89,10 @@ impl Statement {
         // Older servers do not read `0x10` or `1_000` as numbers.
         let decimal =
             self.literals(text).all(|literal| literal.bytes().all(|byte| byte.is_ascii_digit()));
-        (by_key && decimal && !(plan.calls_function || plan.conceals || plan.whole_site))
+        // A shape leaves out comments, which the site may log or take hints from.
+        let mut pairs = text.as_bytes().get(self.range.clone())?.windows(2);
+        let plain = decimal && !pairs.any(|pair| matches!(pair, b"/*" | b"--"));
+        (by_key && plain && !(plan.calls_function || plan.conceals || plan.whole_site))
             .then_some(kind)
     }
 
@@ -146,6 +156,7 @@ mod tests {
             "UPDATE t SET v = v + 2147483647 * 2 WHERE id = 7",
             "UPDATE t SET v = v + 1 WHERE id = 7 RETURNING v",
             "INSERT INTO t VALUES (1 - 2)",
+            "INSERT INTO t VALUES (1, current_query())",
             "INSERT INTO t VALUES (1) ON CONFLICT DO NOTHING",
             "EXPLAIN SELECT a FROM t WHERE id = 7",
         ] {
