@@ -46,6 +46,15 @@ impl User {
         }
     }
 
+    /// Whether the file gives both the same password, in the same form.
+    pub fn has_password_of(&self, other: &Self) -> bool {
+        match (&self.password, &other.password) {
+            (Password::Hashed(one), Password::Hashed(other)) => one == other,
+            (Password::Plain(one, _), Password::Plain(other, _)) => one == other,
+            _ => false,
+        }
+    }
+
     /// The lowest label that she may take, if there is one.
     pub fn floor(&self) -> Option<LabelId> {
         self.floor.map(|floor| floor.label)
@@ -59,10 +68,7 @@ impl User {
 
     /// Keeps the salt of a plain-text password, so that a reload does not tell her from a decoy.
     pub(crate) fn keep_salt(&mut self, earlier: &Self) {
-        if let (Password::Plain(text, _), Password::Plain(same, _)) =
-            (&self.password, &earlier.password)
-            && text == same
-        {
+        if self.has_password_of(earlier) {
             self.password = earlier.password.clone();
         }
     }

@@ -43,7 +43,14 @@ pub async fn admit(
     };
     let config = &proxy.config;
     attempt.user = config.user_named(&startup.user);
-    let user = wire::authenticate(client, config, &startup.user).await?;
+    // A reload may come while the client takes its time.
+    let still_stands = |user| {
+        proxy.latest().is_some_and(|latest| {
+            let now = latest.config.user_named(&startup.user).map(|it| latest.config.user(it));
+            now.is_some_and(|now| now.has_password_of(config.user(user)))
+        })
+    };
+    let user = wire::authenticate(client, config, &startup.user, still_stands).await?;
     attempt.proved = true;
     client.max_message = config.limits.message_size;
     let mut admitted = Admitted {

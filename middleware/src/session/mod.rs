@@ -158,8 +158,10 @@ impl Session {
             self.catch_up()?;
             let open = self.transaction.explicit || self.ticket.is_some();
             if self.proxy.stage.ends(open) {
-                self.client.flush().await?;
-                return Err(Fault::Fatal(shutdown::farewell()));
+                if self.flush_unless_news().await? {
+                    return Err(Fault::Fatal(shutdown::farewell()));
+                }
+                continue;
             }
             let limit = if open {
                 Some(self.profile.idle_timeout)
@@ -170,7 +172,9 @@ impl Session {
             let listening = !open && !self.links.is_empty();
             if listening {
                 self.deliver_notifications();
-                self.client.flush().await?;
+                if !self.flush_unless_news().await? {
+                    continue;
+                }
             }
             let turn = async {
                 self.client.flush().await?;

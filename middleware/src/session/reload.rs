@@ -17,6 +17,18 @@ impl Session {
         if self.proxy.is_superseded() { self.take_up_reload() } else { Ok(()) }
     }
 
+    /// Sends the client's output. Gives false if the session must first [catch up](Self::catch_up),
+    /// so that a client that does not read can put off neither a reload nor a shutdown.
+    pub(super) async fn flush_unless_news(&mut self) -> Result<bool, Fault> {
+        let proxy = &self.proxy;
+        let news = || (proxy.is_superseded() || proxy.stage.ends(true)).then_some(());
+        tokio::select! {
+            biased;
+            flushed = self.client.flush() => flushed.map(|()| true),
+            () = self.registration.alarm.until(news) => Ok(false),
+        }
+    }
+
     #[cold]
     fn take_up_reload(&mut self) -> Result<(), Fault> {
         let (next, label) = (self.proxy.latest().ok_or(Fault::Gone)?, self.tier.label);

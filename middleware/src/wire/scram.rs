@@ -30,6 +30,7 @@ pub async fn authenticate(
     client: &mut Client,
     config: &Config,
     name: &str,
+    still_stands: impl Fn(UserId) -> bool,
 ) -> Result<UserId, Fault> {
     let user = config.user_named(name);
     let (scram, offer) = match &client.encryption {
@@ -51,7 +52,8 @@ pub async fn authenticate(
         .on_client_first_message_with_secret(opening, secret)
         .map_err(|_| SqlError::protocol("malformed SCRAM message"))?;
     let last = ask(client, Step::Challenge, &challenge).await?;
-    let (Ok(proof), Some(user)) = (exchange.on_client_final_message(last.body()), user) else {
+    let proof = exchange.on_client_final_message(last.body());
+    let (Ok(proof), Some(user)) = (proof, user.filter(|&user| still_stands(user))) else {
         let message = format!("password authentication failed for user \"{name}\"");
         return Err(SqlError::new(SqlState::INVALID_PASSWORD, message).into());
     };

@@ -1,6 +1,8 @@
 //! What a reload takes away, it takes from sessions that are open.
 
-use tiergate_tests::{Kind, eventually, on_both_kinds, state, within};
+use std::time::Duration;
+
+use tiergate_tests::{Kind, Wire, eventually, on_both_kinds, state, within};
 
 use super::{FIRST, Policy};
 use crate::is_asleep;
@@ -152,4 +154,44 @@ async fn row_labels_added_to_a_sqlite_table_hide_rows_from_an_open_transaction()
     it.reload(Policy { site, ..FIRST });
     ana.fails("40001", "SELECT * FROM rota").await;
     assert_eq!(ana.rows("ROLLBACK; SELECT * FROM rota").await, ["3|mid"]);
+}
+
+#[tokio::test]
+async fn a_login_under_way_cannot_use_a_password_that_a_reload_has_replaced() {
+    let old = "[users.bo]\npassword = 'old'\nclearance = 'low'\n\
+               [users.cy]\npassword = 'kept'\nclearance = 'low'";
+    let mut it = Policy { more: old, ..FIRST }.serve(Kind::Sqlite).await;
+    let (mut changed, mut same) =
+        (Wire::open(it.proxy.port()).await, Wire::open(it.proxy.port()).await);
+    changed.startup(&it.proxy.login("bo", "main"), &[]).send().await;
+    same.startup(&it.proxy.login("cy", "main"), &[]).send().await;
+    // Clients are accepted in order.
+    it.connect("low").await;
+    it.reload(Policy { more: &old.replace("old", "new"), ..FIRST });
+    assert_eq!(changed.authenticate("old").await.gists('E'), ["28P01"]);
+    assert!(same.authenticate("kept").await.tags().ends_with('Z'));
+}
+
+#[tokio::test]
+async fn a_listener_that_does_not_read_is_still_ended() {
+    let mut it = FIRST.serve(Kind::Postgres).await;
+    let mut deaf = it.proxy.login("ana", "main").label("low").wire().await;
+    deaf.query("LISTEN news").ready().await;
+    let flood =
+        "SELECT count(pg_notify('news', repeat('x', 7000) || n)) FROM generate_series(1, 4000) n";
+    it.database.run(flood).await;
+    let stuck = "SELECT count(*) FROM pg_stat_activity \
+                 WHERE datname = current_database() AND wait_event = 'ClientWrite'";
+    eventually("the backlog", async || {
+        let before = it.database.one(stuck).await;
+        tokio::time::sleep(Duration::from_millis(300)).await;
+        before == "1" && it.database.one(stuck).await == "1"
+    })
+    .await;
+    it.reload(Policy { ana: None, ..FIRST });
+    let admin = it.connect("admin").await;
+    eventually("the session to end", async || {
+        !admin.rows("SHOW tiergate.sessions").await.iter().any(|row| row.contains("|ana|"))
+    })
+    .await;
 }

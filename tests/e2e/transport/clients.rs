@@ -47,6 +47,32 @@ async fn psql_verifies_the_proxy_and_binds_its_login() {
 }
 
 #[tokio::test]
+async fn a_reload_renews_the_certificate() {
+    let (files, renewed, http) = (Certificates::new(), Certificates::new(), free_port());
+    let (_database, mut proxy) = served(&files, &format!("{TLS}\nhttp = '127.0.0.1:{http}'")).await;
+    let config = std::fs::read_to_string(proxy.config_file()).unwrap();
+    let trusts = async |proxy: &Proxy, files: &Certificates| {
+        let options = "sslmode=verify-full sslrootcert=$/ca.crt channel_binding=require";
+        let rows = psql(proxy, &files.place(options), "SELECT name FROM wards").await.stdout;
+        let arguments =
+            format!("s_client -verify_return_error -CAfile $/ca.crt -connect 127.0.0.1:{http}");
+        let mut openssl = std::process::Command::new("openssl");
+        let page = run(openssl.args(files.place(&arguments).split_whitespace()), "").await;
+        (rows.contains("north"), page.code == Some(0))
+    };
+    let replace =
+        |name: &str| std::fs::write(files.place(&format!("$/{name}")), renewed.read(name));
+
+    replace("server.crt").unwrap();
+    assert!(proxy.reload(&config).unwrap_err().contains("not the key"));
+    assert_eq!(trusts(&proxy, &files).await, (true, true));
+    replace("server.key").unwrap();
+    proxy.reload(&config).unwrap();
+    assert_eq!(trusts(&proxy, &renewed).await, (true, true));
+    assert_eq!(trusts(&proxy, &files).await, (false, false));
+}
+
+#[tokio::test]
 async fn bytes_sent_before_the_handshake_are_refused() {
     let (_database, proxy) = served(&Certificates::new(), TLS).await;
     let mut wire = Wire::open(proxy.port()).await;
