@@ -162,6 +162,13 @@ impl Proxy {
     }
 }
 
+/// Fails if a proxy could not be made from `config`, for a reason that loading it does not find.
+pub fn rehearse(config: &Config) -> anyhow::Result<()> {
+    drop(schedulers(config)?);
+    handlers(&Arc::new(config.clone()))?;
+    Tls::of(config).map(drop)
+}
+
 pub fn schedulers(config: &Config) -> anyhow::Result<SchedulerFactory> {
     plugins::schedulers(config)
         .map_err(|why| anyhow!("{}: scheduler: {why}", config.path.display()))

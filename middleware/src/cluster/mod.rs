@@ -20,6 +20,7 @@ pub use database::{Database, Failure, Row};
 use election::Outcome;
 pub use term::Term;
 
+use crate::proxy::rehearse;
 use crate::recovery::{Folder, Recovery};
 use crate::server::Order;
 
@@ -34,6 +35,8 @@ pub async fn join(
 ) -> anyhow::Result<Option<Option<Arc<Term>>>> {
     let cluster = config.cluster.clone();
     let Some(database) = Database::of(&cluster)? else { return Ok(Some(None)) };
+    // A standby must not find that it cannot serve only when it has to.
+    rehearse(config)?;
     let folder = Folder::open(&config.server.state_dir)?;
     let (start, mut reported) = (Instant::now(), None);
     // After an outage, the proxy that serves gets time to be heard from again.
@@ -97,7 +100,11 @@ fn reload(config: &mut Config) {
                 == (&config.cluster, &was.http, &was.state_dir),
             "[cluster], server.http and server.state_dir cannot change; put them back, or restart"
         );
-        Ok(next)
+        ensure!(
+            now.http.is_none() || now.tls.is_some() == was.tls.is_some(),
+            "with server.http, server.tls cannot be turned on or off; put it back, or restart"
+        );
+        rehearse(&next).map(|()| next)
     };
     match load() {
         Ok(next) => {

@@ -170,6 +170,23 @@ async fn a_clean_stop_hands_over_at_once_to_the_file_as_it_is() {
     standby.login("newcomer", "north").connect().await.run("TABLE north_accounts").await;
 }
 
+#[tokio::test]
+async fn a_standby_keeps_to_a_file_that_it_could_serve() {
+    let rig = Rig::on_one_server().await;
+    let config = rig.config("failover", "lease_timeout = '1h'");
+    let mut active = Node::serving(&config, &[]).await;
+    let mut standby = Node::standing_by(&config).await;
+    for section in ["handlers.h", "scheduler"] {
+        let broken = config.clone().section(section, "library = 'gone.so'");
+        Node::start(&broken, &[]).assert_fails("gone.so").await;
+        standby.rewrite(broken);
+    }
+    active.stop().await;
+    standby.until_serving().await;
+    assert!(standby.log().contains("the reload was refused"), "{}", standby.log());
+    rig.bank.assert_works(&standby).await;
+}
+
 fn health(port: u16) -> String {
     let mut socket = TcpStream::connect(("127.0.0.1", port)).unwrap();
     socket.write_all(b"GET /health HTTP/1.0\r\nHost: 127.0.0.1\r\n\r\n").unwrap();
