@@ -2,6 +2,7 @@
 //! It also shows the order of the roles, and any crown among the labels.
 
 mod channels;
+mod cluster;
 mod entries;
 mod feeds;
 mod servers;
@@ -159,9 +160,14 @@ async fn examine(config: &Config, offline: bool) -> Findings {
         findings.warnings.extend(servers::shared_login(config, site));
     }
     findings.warnings.extend(channels::different_max(config));
+    findings.warnings.extend(cluster::uneven_commits(config));
     if offline {
         return findings;
     }
+    let log = cluster::log_place(config).await.unwrap_or_else(|problem| {
+        findings.errors.push(problem);
+        None
+    });
     let read = async |site| {
         let catalog = async { crate::sites::open(site)?.catalog().await };
         let catalog = catalog.await.map_err(|error| error.message.clone())?;
@@ -172,6 +178,9 @@ async fn examine(config: &Config, offline: bool) -> Findings {
     for (site, outcome) in config.sites.iter().zip(join_all(config.sites.iter().map(read)).await) {
         match outcome {
             Ok((catalog, survey)) => {
+                findings.errors.extend(cluster::holds_log(site, &survey, log.as_ref()));
+                let crowded = servers::too_few_to_pin(config, site, &survey);
+                findings.notes.extend(crowded.as_ref().map(Problem::to_string));
                 findings.errors.extend(entries::misfits(site, &catalog));
                 findings.errors.extend(feeds::obstacles(config, site, &catalog).await);
                 let warnings = &mut findings.warnings;

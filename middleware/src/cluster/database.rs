@@ -31,7 +31,7 @@ pub struct Database {
 /// Why a query failed. It never quotes the URL.
 #[derive(Debug)]
 pub struct Failure {
-    cause: String,
+    pub cause: String,
     /// Whether the query may have committed, or may yet.
     pub in_doubt: bool,
 }

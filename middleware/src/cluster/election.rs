@@ -3,6 +3,7 @@
 use postgres_protocol::escape::escape_literal;
 use tiergate_adapters::Seat;
 use tiergate_config::Cluster;
+use tiergate_postgres::PLACE;
 
 use super::database::{Database, Failure};
 use crate::recovery::new_database_identity;
@@ -32,8 +33,43 @@ async fn version(database: &Database) -> Result<Option<u32>, Failure> {
         );
         database.run(&create).await?;
     }
+    stored_version(database).await
+}
+
+async fn stored_version(database: &Database) -> Result<Option<u32>, Failure> {
     let header = database.run("SELECT version FROM tiergate_log.header").await?;
     header.first().map(|row| row.get(0)).transpose()
+}
+
+/// Why a log with this version cannot be used.
+fn unusable(version: Option<u32>) -> Option<String> {
+    match version {
+        Some(VERSION) => None,
+        Some(other) => {
+            Some(format!("it has format version {other}, and this Tiergate reads {VERSION}"))
+        }
+        None => Some("it is damaged: its header is empty".into()),
+    }
+}
+
+/// Checks, without writing, that a proxy could stand here. Gives the database's [`PLACE`].
+pub async fn inspect(database: &Database) -> Result<String, Failure> {
+    let facts = format!(
+        "SELECT ({PLACE}), current_setting('transaction_read_only')::bool, \
+         to_regclass('tiergate_log.header') IS NOT NULL, \
+         has_database_privilege(current_database(), 'CREATE')"
+    );
+    let facts = database.run(&facts).await?.pop().ok_or(Failure::certain("it gave no answer"))?;
+    let [read_only, exists, may_create] = [1, 2, 3].map(|column| facts.text(column) == Some("t"));
+    let fault = if read_only {
+        Some("the database is read-only, or a replica; name one that can be written".into())
+    } else if exists {
+        unusable(stored_version(database).await?)
+    } else {
+        (!may_create)
+            .then(|| "its login may not create the tables; make it the database's owner".into())
+    };
+    fault.map_or_else(|| facts.get(0), |why| Err(Failure::certain(why)))
 }
 
 /// Unless it may `depose`, it takes no term for lapsed.
@@ -42,13 +78,8 @@ pub async fn stand(
     cluster: &Cluster,
     depose: bool,
 ) -> Result<Outcome, Failure> {
-    match version(database).await? {
-        Some(VERSION) => {}
-        Some(other) => {
-            let why = format!("it has format version {other}, and this Tiergate reads {VERSION}");
-            return Ok(Outcome::Unusable(why));
-        }
-        None => return Ok(Outcome::Unusable("it is damaged: its header is empty".into())),
+    if let Some(why) = unusable(version(database).await?) {
+        return Ok(Outcome::Unusable(why));
     }
     let shared = cluster.is_shared();
     let rivals = format!("tiergate_log.terms WHERE NOT (shared AND {shared})");

@@ -18,6 +18,7 @@ use tokio::time::{Instant, sleep};
 
 pub use database::{Database, Failure, Row};
 use election::Outcome;
+pub use election::inspect;
 pub use term::Term;
 
 use crate::proxy::rehearse;

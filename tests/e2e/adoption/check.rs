@@ -119,3 +119,64 @@ async fn row_labels_are_clean_once_provisioned_and_until_the_entry_changes() {
     let stale = ("warnings sites.main.tables", "not provisioned for this file");
     assert_findings(&findings(config("mid")).await, &[stale]);
 }
+
+#[tokio::test]
+async fn pinned_connections_that_may_not_fit_draw_only_a_note() {
+    let database = Kind::Postgres.database("").await;
+    for (keys, noted) in [("max_pinned = 1000", true), ("", false)] {
+        let config = Config::three_levels().site("main", &database, keys).to_string();
+        let report = TIERGATE.run_with(&["check"], config).await.success();
+        assert_eq!(report.contains("max_pinned allows 3000 more"), noted, "{report}");
+        assert!(report.contains("0 errors, 0 warnings"), "{report}");
+    }
+}
+
+#[tokio::test]
+async fn the_decision_log_s_database_is_checked_and_left_as_it_is() {
+    let (site, log) = (Kind::Postgres.database("").await, Kind::Postgres.database("").await);
+    let config = |url: &str| {
+        Config::three_levels().site("main", &site, "").section("cluster", &format!("log = '{url}'"))
+    };
+    let refused = async |url: &str, words| {
+        assert_findings(&findings(config(url)).await, &[("errors cluster.log", words)]);
+    };
+    assert_findings(&findings(config(&log.url())).await, &[]);
+    assert_eq!(log.one("SELECT to_regnamespace('tiergate_log') IS NULL").await, "t");
+    refused(&format!("{}_missing", log.url()), "does not exist").await;
+    // Another spelling of 127.0.0.1.
+    refused(&site.url().replace("127.0.0.1", "127.1"), "the database of site \"main\"").await;
+
+    drop(TIERGATE.serve(config(&log.url())));
+    assert_findings(&findings(config(&log.url())).await, &[]);
+    log.run("UPDATE tiergate_log.header SET version = 2").await;
+    refused(&log.url(), "format version 2").await;
+    log.run("ALTER ROLE CURRENT_USER SET default_transaction_read_only = on").await;
+    refused(&log.url(), "read-only").await;
+    TIERGATE.run_with(&["check", "--offline"], config(&log.url()).to_string()).await.success();
+}
+
+#[tokio::test]
+async fn several_active_proxies_draw_warnings_of_their_own() {
+    let setup = "CREATE TABLE drops (id integer GENERATED ALWAYS AS IDENTITY PRIMARY KEY)";
+    let (main, other) = (Kind::Postgres.database(setup).await, Kind::Postgres.database("").await);
+    let log = Kind::Postgres.database("").await;
+    let config = |mode: &str| {
+        Config::three_levels()
+            .site(
+                "main",
+                &main,
+                "pool_size = 1\ntables.drops = { label = 'high', append_up = true }",
+            )
+            .site("other", &other, "pool_size = 1")
+            .section("transactions", "isolation = 'read committed'")
+            .section("cluster", &format!("mode = '{mode}'\nlog = '{}'", log.url()))
+    };
+    assert_findings(&findings(config("failover")).await, &[]);
+    assert_findings(
+        &findings(config("shared")).await,
+        &[
+            ("warnings cluster.mode", "at one site before the next"),
+            ("warnings cluster.mode", "appends of \"drops (high)\""),
+        ],
+    );
+}

@@ -54,16 +54,24 @@ pub fn in_schema(
 ) -> Vec<Problem> {
     let relations = catalog.relations.iter().map(|it| (&it.name, it)).collect();
     let schema = Labelled { config, site, relations };
-    let mut warnings = Vec::new();
+    let (mut warnings, mut contested) = (Vec::new(), Vec::new());
     for (relation, own) in with_entries(site, catalog) {
-        let causes = [
-            schema.parents(relation, own),
-            schema.sources(relation, own),
-            schema.foreign_keys(relation, own),
-            schema.unique_keys(relation, own, survey),
-        ];
+        let keys = [schema.foreign_keys(relation, own), schema.unique_keys(relation, own, survey)];
+        if own.append_up || keys.iter().any(Option::is_some) {
+            contested.push(&relation.name);
+        }
+        let causes = [schema.parents(relation, own), schema.sources(relation, own)];
         let warning = |cause| at_site(site, &["tables", &entry_for(&relation.name)], cause);
-        warnings.extend(causes.into_iter().flatten().map(warning));
+        warnings.extend(causes.into_iter().chain(keys).flatten().map(warning));
+    }
+    if let Some(tables) = schema.show(contested).filter(|_| config.cluster.is_shared()) {
+        let cause = format!(
+            "a proxy cannot end another's transaction, so at site {:?} a lower session can wait \
+             for a higher one, up to transactions.lock_timeout, through the keys or appends of \
+             {tables}; remove those, or use \"failover\"",
+            site.name
+        );
+        warnings.push(Problem::at(&["cluster", "mode"], cause));
     }
     warnings
 }

@@ -22,20 +22,53 @@ pub fn too_few_prepared(config: &Config, site: &SiteConfig, catalog: &Catalog) -
     })
 }
 
-/// Reported once for each server, under its first site.
+/// What the sites on one server can open, and the room that it has.
+struct Demand {
+    sites: String,
+    pooled: usize,
+    pinned: usize,
+    room: usize,
+}
+
+impl Demand {
+    /// Given once for each server, for its first site.
+    fn of(config: &Config, site: &SiteConfig, survey: &Survey) -> Option<Self> {
+        let sharers = || neighbours(&config.sites, site);
+        let labels = |it| session_labels(config, it).count();
+        sharers().next().filter(|first| first.name == site.name)?;
+        Some(Self {
+            sites: list(sharers().map(|it| it.name.clone())),
+            pooled: sharers().map(|it| it.pool_size * labels(it) + CONTROL_CONNECTIONS).sum(),
+            pinned: sharers().map(|it| it.max_pinned * labels(it)).sum(),
+            room: survey.connections?,
+        })
+    }
+}
+
 pub fn too_few_connections(config: &Config, site: &SiteConfig, survey: &Survey) -> Option<Problem> {
-    let room = survey.connections?;
-    let sharers = || neighbours(&config.sites, site);
-    let pools = |it: &SiteConfig| it.pool_size * session_labels(config, it).count();
-    let needed: usize = sharers().map(|it| pools(it) + CONTROL_CONNECTIONS).sum();
-    (sharers().next()?.name == site.name && needed > room).then(|| {
+    let Demand { sites, pooled, pinned, room } = Demand::of(config, site, survey)?;
+    (pooled > room).then(|| {
         let cause = format!(
-            "the pools at {} can open {needed} connections (pool_size for each label, and \
-             {CONTROL_CONNECTIONS} more for each site), but max_connections leaves room for \
-             {room}, so one label can crowd out another; lower pool_size, or raise max_connections",
-            list(sharers().map(|it| it.name.clone()))
+            "the pools at {sites} can open {pooled} connections (pool_size for each label, and \
+             {CONTROL_CONNECTIONS} more for each site), and max_pinned allows {pinned} more, but \
+             max_connections leaves room for {room}, so one label can crowd out another; lower \
+             pool_size, or raise max_connections"
         );
         at_site(site, &["pool_size"], cause)
+    })
+}
+
+/// Only a note, since few sessions keep a connection.
+pub fn too_few_to_pin(config: &Config, site: &SiteConfig, survey: &Survey) -> Option<Problem> {
+    let Demand { sites, pooled, pinned, room } = Demand::of(config, site, survey)?;
+    (pooled <= room && pooled + pinned > room).then(|| {
+        let cause = format!(
+            "the pools at {sites} can open {pooled} connections, and max_pinned allows {pinned} \
+             more, but max_connections leaves room for {room}; if many sessions use temporary \
+             tables, held cursors, LISTEN or advisory locks, lower max_pinned or raise \
+             max_connections"
+        );
+        at_site(site, &["max_pinned"], cause)
     })
 }
 

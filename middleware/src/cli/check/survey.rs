@@ -7,7 +7,7 @@ use anyhow::Context;
 use rusqlite::{Connection, OpenFlags};
 use tiergate_adapters::catalog::Name;
 use tiergate_config::{Location, PostgresUrl, SiteConfig};
-use tiergate_postgres::PostgresSite;
+use tiergate_postgres::{PLACE, PostgresSite};
 use tokio_postgres::Client;
 use tokio_postgres::config::Host;
 
@@ -22,6 +22,8 @@ pub struct Survey {
     /// `max_connections`, less those kept for superusers.
     pub connections: Option<usize>,
     pub unique_keys: Vec<UniqueKey>,
+    /// Tells a Postgres database from every other.
+    pub place: Option<String>,
 }
 
 /// A primary key, a unique index or an exclusion constraint.
@@ -75,6 +77,7 @@ async fn postgres(client: &Client) -> anyhow::Result<Survey> {
     let mut survey = Survey {
         isolation: settings.try_get(0)?,
         connections: usize::try_from(settings.try_get::<_, i32>(1)?).ok(),
+        place: client.query_one(PLACE, &[]).await?.try_get(0)?,
         ..Survey::default()
     };
     for row in client.query(KEYS, &[]).await? {
