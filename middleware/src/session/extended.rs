@@ -294,8 +294,7 @@ impl Session {
         match portal {
             Portal::Remote(portal) => {
                 let (prepared, arguments) = (portal.prepared.clone(), portal.arguments.clone());
-                let (mut route, unchecked) =
-                    (portal.route.clone(), std::mem::take(&mut portal.unchecked));
+                let (mut route, unchecked) = (portal.route.clone(), portal.unchecked);
                 let arguments = &Arguments::read(&mut Reader(&arguments))?;
                 let call = Call::of(&prepared, arguments)?;
                 if unchecked {
@@ -350,7 +349,7 @@ impl Session {
             return Err(SqlError::unsupported(message).with_hint("Bind it again.").into());
         }
         if let Portal::Remote(portal) = self.portals.get(name)? {
-            portal.route = route.clone();
+            (portal.route, portal.unchecked) = (route.clone(), false);
         }
         // Its new watches must be left again if it is replayed.
         self.record(route.site, || Work::Admit(route.clone()));

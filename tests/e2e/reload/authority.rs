@@ -59,8 +59,12 @@ async fn a_revoked_right_stops_open_cursors_and_portals(kind: Kind) {
     assert_eq!(ana.one("FETCH kept").await, "south");
     ana.fails("42501", "FETCH lost").await;
     assert_eq!(wire.execute("kept", 1).sync().ready().await.gists('D'), ["south"]);
-    let replies = wire.execute("lost", 1).sync().ready().await;
-    assert_eq!((replies.tags(), replies.gists('E')), ("EZ".into(), vec!["42501".into()]));
+    wire.query("SAVEPOINT again").ready().await;
+    for _ in 0..2 {
+        let replies = wire.execute("lost", 1).sync().ready().await;
+        assert_eq!((replies.tags(), replies.gists('E')), ("EZ".into(), vec!["42501".into()]));
+        wire.query("ROLLBACK TO again").ready().await;
+    }
 }
 
 #[tokio::test]
