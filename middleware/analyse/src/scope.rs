@@ -124,6 +124,17 @@ impl Scope {
         Self { config, identity: Arc::new(identity), sites }
     }
 
+    pub fn is_under(&self, config: &Arc<Config>) -> bool {
+        Arc::ptr_eq(&self.config, config)
+    }
+
+    /// One in which every name means what it does here, but another policy judges its use.
+    pub fn under(&self, config: Arc<Config>, roles: &[RoleId]) -> Self {
+        let Inputs { label, home, search_path, .. } = &self.identity.inputs;
+        let schemas = self.sites.iter().map(|site| site.schema.clone()).collect();
+        Self::new(config, *label, roles, *home, search_path.as_deref(), schemas)
+    }
+
     /// The tables and views on which labels and rights both allow something, by site and name.
     pub fn usable_tables(&self) -> Vec<UsableTable> {
         let Inputs { label: session, roles, .. } = &self.identity.inputs;

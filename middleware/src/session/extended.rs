@@ -297,6 +297,12 @@ impl Session {
                 let (mut route, unchecked) = (portal.route.clone(), portal.unchecked);
                 let arguments = &Arguments::read(&mut Reader(&arguments))?;
                 let call = Call::of(&prepared, arguments)?;
+                if !route.lone {
+                    self.recheck_portal(name).await?;
+                    if let Command::Fetch { name } = call.statement.command() {
+                        self.recheck_portal(name).await?;
+                    }
+                }
                 if unchecked {
                     route = Box::pin(self.readmit(name, call, &route)).await?;
                 }
@@ -312,7 +318,7 @@ impl Session {
                 self.follow_up(call.statement, &route).await
             }
             &mut Portal::Cursor { site, .. } => {
-                self.recheck_cursor(name).await?;
+                self.recheck_portal(name).await?;
                 self.execute_at(site, None, name, max_rows).await?;
                 self.note_vote(site).await
             }
@@ -349,7 +355,9 @@ impl Session {
             return Err(SqlError::unsupported(message).with_hint("Bind it again.").into());
         }
         if let Portal::Remote(portal) = self.portals.get(name)? {
-            (portal.route, portal.unchecked) = (route.clone(), false);
+            // A query's names keep the meaning that they had at its Bind.
+            let scope = portal.route.scope.take();
+            (portal.route, portal.unchecked) = (Route { scope, ..route.clone() }, false);
         }
         // Its new watches must be left again if it is replayed.
         self.record(route.site, || Work::Admit(route.clone()));

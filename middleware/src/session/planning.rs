@@ -50,6 +50,14 @@ impl Session {
 
     async fn plan_once(&mut self, statement: &Statement) -> Result<Arc<Plan>, Fault> {
         let scope = self.scope().await?;
+        self.plan_in(statement, scope).await
+    }
+
+    pub(super) async fn plan_in(
+        &self,
+        statement: &Statement,
+        scope: Arc<Scope>,
+    ) -> Result<Arc<Plan>, Fault> {
         if statement.range.len() <= LONG_TEXT {
             return Ok(self.tier.analyser.plan(statement, &scope)?);
         }
@@ -66,16 +74,16 @@ impl Session {
     }
 
     async fn build_scope(&mut self, generation: u64) -> Result<Arc<Scope>, Fault> {
-        let config = self.proxy.config.clone();
         let mut schemas = Vec::new();
-        for site in config.site_ids() {
+        for site in self.proxy.config.site_ids() {
             schemas.push(match self.catalog_view(site) {
                 CatalogView::Shared => self.proxy.sites.schema(site),
                 CatalogView::Private(schema, at) if at == generation => Some(schema),
                 _ => Some(self.read_own_catalog(site, generation).await?),
             });
         }
-        let (label, profile) = (self.tier.label, &self.profile);
+        // Only now, since the session may have taken up a reload while it read a catalog.
+        let (config, label, profile) = (self.proxy.config.clone(), self.tier.label, &self.profile);
         let path = self.settings.in_force.get("search_path");
         let scope = Arc::new(Scope::new(
             config,

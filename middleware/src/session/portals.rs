@@ -6,7 +6,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::{Command, Statement};
+use tiergate_analyse::{Command, Scope, Statement};
 use tiergate_config::{Limits, SiteId};
 
 use super::local::Answer;
@@ -38,8 +38,8 @@ pub enum Portal {
         site: SiteId,
         hold: bool,
         declaration: Statement,
-        /// Whether a reload has come since its declaration was last authorised.
-        doubted: bool,
+        /// In which its declaration was last authorised.
+        scope: Option<Arc<Scope>>,
     },
     Local(Box<LocalPortal>),
 }
@@ -168,27 +168,15 @@ impl Portals {
         entry.map(|entry| entry.portal)
     }
 
-    /// Has each portal and cursor authorised again before it gives more rows.
-    pub fn doubt_all(&mut self) {
-        for entry in self.named.values_mut().chain(&mut self.unnamed) {
-            match &mut entry.portal {
-                Portal::Remote(portal) => portal.unchecked |= !portal.route.lone,
-                Portal::Cursor { doubted, .. } => *doubted = true,
-                Portal::Local(_) => {}
-            }
-        }
-    }
-
-    pub fn doubted_cursor(&mut self, name: &str) -> Option<Statement> {
+    /// The statement whose rows it gives, and the scope in which that was last authorised.
+    pub fn authority(&mut self, name: &str) -> Option<(&Statement, &mut Arc<Scope>)> {
         match self.find(name)? {
-            Portal::Cursor { declaration, doubted: true, .. } => Some(declaration.clone()),
-            _ => None,
-        }
-    }
-
-    pub fn trust_cursor(&mut self, name: &str) {
-        if let Some(Portal::Cursor { doubted, .. }) = self.find(name) {
-            *doubted = false;
+            Portal::Remote(RemotePortal { prepared, route, .. }) => {
+                let prepared = route.executes.as_ref().map_or(&*prepared, |(_, inner)| inner);
+                prepared.statement.as_ref().zip(route.scope.as_mut())
+            }
+            Portal::Cursor { declaration, scope, .. } => Some((declaration, scope.as_mut()?)),
+            Portal::Local(_) => None,
         }
     }
 

@@ -1,5 +1,7 @@
 //! How a session takes up a reload, and hears of a shutdown.
 
+use std::sync::Arc;
+
 use tiergate_adapters::{SqlError, SqlState};
 
 use super::Session;
@@ -51,15 +53,20 @@ impl Session {
             transaction.modes.isolation = self.profile.isolation;
         }
         self.scope = None;
-        self.portals.doubt_all();
         Ok(())
     }
 
-    /// Checks that a cursor from before a reload may still be read.
-    pub(super) async fn recheck_cursor(&mut self, name: &str) -> Result<(), Fault> {
-        if let Some(declaration) = self.portals.doubted_cursor(name) {
-            Box::pin(self.plan(&declaration)).await?;
-            self.portals.trust_cursor(name);
+    /// Checks that a portal or a cursor from before a reload may still be read. Its names keep the
+    /// meaning that they had, whatever the session has set or created since.
+    pub(super) async fn recheck_portal(&mut self, name: &str) -> Result<(), Fault> {
+        let config = &self.proxy.config;
+        let doubted = self.portals.authority(name).filter(|(_, scope)| !scope.is_under(config));
+        let Some((statement, scope)) = doubted else { return Ok(()) };
+        let renewed = Arc::new(scope.under(config.clone(), self.profile.standing.roles()));
+        let statement = statement.clone();
+        Box::pin(self.plan_in(&statement, renewed.clone())).await?;
+        if let Some((_, scope)) = self.portals.authority(name) {
+            *scope = renewed;
         }
         Ok(())
     }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::{Command, LockWait, Plan, Statement};
+use tiergate_analyse::{Command, LockWait, Plan, Scope, Statement};
 use tiergate_config::SiteId;
 
 use tiergate_core::schedule::{Claim, Reading, Request};
@@ -22,8 +22,10 @@ pub struct Route {
     pub site: SiteId,
     /// `None` for one that touches nothing new, such as a FETCH.
     pub plan: Option<Arc<Plan>>,
+    /// In which it was planned.
+    pub scope: Option<Arc<Scope>>,
     /// The prepared statement that an EXECUTE names.
-    executes: Option<(Box<str>, Arc<Prepared>)>,
+    pub executes: Option<(Box<str>, Arc<Prepared>)>,
     /// Whether it has been admitted as a lone read, which may have to run again.
     pub lone: bool,
     /// What it asked the lock manager for, if it reads down and so may be replayed.
@@ -56,12 +58,13 @@ pub fn is_remote(command: &Command) -> bool {
 
 impl Session {
     pub(super) async fn route(&mut self, statement: &Statement) -> Result<Route, Fault> {
-        let unplanned =
-            |site| Ok(Route { site, plan: None, executes: None, lone: false, request: None });
+        let unplanned = |site| {
+            Ok(Route { site, plan: None, scope: None, executes: None, lone: false, request: None })
+        };
         let mut executes = None;
         let planned = match statement.command() {
             Command::Fetch { name } => {
-                self.recheck_cursor(name).await?;
+                self.recheck_portal(name).await?;
                 return unplanned(self.portals.site_of(name)?);
             }
             Command::Show(_) => return unplanned(self.serving_home()?),
@@ -92,7 +95,8 @@ impl Session {
                 return Err(SqlError::refused(message).with_hint("Use SET.").into());
             }
         }
-        Ok(Route { site: plan.site, plan: Some(plan), executes, lone: false, request: None })
+        let scope = self.scope.as_ref().map(|(scope, _)| scope.clone());
+        Ok(Route { site: plan.site, plan: Some(plan), scope, executes, lone: false, request: None })
     }
 
     /// The home site, if text at the session's label may go there.
@@ -217,7 +221,7 @@ impl Session {
                     site: route.site,
                     hold,
                     declaration: statement.clone(),
-                    doubted: false,
+                    scope: route.scope.clone(),
                 },
                 self.transaction.savepoint_serial,
             );

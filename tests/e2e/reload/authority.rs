@@ -78,6 +78,28 @@ async fn a_revoked_right_stops_a_held_cursor() {
 }
 
 #[tokio::test]
+async fn a_cursor_or_portal_is_judged_by_the_table_that_it_reads() {
+    let site = "tables = { wards = 'low', rota = 'mid', 'other.*' = 'mid' }";
+    let mut it = Policy { site, ..FIRST }.serve(Kind::Postgres).await;
+    it.database.run("CREATE SCHEMA other; CREATE TABLE other.rota (name text)").await;
+    let mut wire = it.proxy.login("ana", "main").wire().await;
+    wire.query("TABLE other.rota; BEGIN").ready().await;
+    for table in ["rota", "wards"] {
+        let sql = format!("SELECT name FROM {table}, (VALUES (1), (2)) twice");
+        wire.query(&format!("DECLARE {table}_cursor CURSOR FOR {sql}")).ready().await;
+        wire.parse(table, &sql, &[]).bind(table, table, &[]).execute(table, 1).sync().ready().await;
+    }
+    wire.query("SET search_path = other; SAVEPOINT again").ready().await;
+
+    it.reload(Policy { site, rights: "wards = ['select'], 'other.*' = ['select']", ..FIRST });
+    assert_eq!(wire.query("FETCH wards_cursor").ready().await.gists('D'), ["north"]);
+    assert_eq!(wire.execute("wards", 1).sync().ready().await.gists('D'), ["north"]);
+    assert_eq!(wire.query("FETCH rota_cursor").ready().await.gists('E'), ["42501"]);
+    wire.query("ROLLBACK TO again").ready().await;
+    assert_eq!(wire.execute("rota", 1).sync().ready().await.gists('E'), ["42501"]);
+}
+
+#[tokio::test]
 async fn a_session_that_chose_a_revoked_role_does_not_gain_the_others() {
     let both = Policy { ana: Some(("mid", "roles = ['nurse', 'everything']")), ..ONLY_WARDS };
     let mut it = both.serve(Kind::Sqlite).await;
