@@ -111,8 +111,10 @@ impl<'a> Survey<'a> {
         all
     }
 
+    /// Even a lower label's feed waits for work at the proxy's own, so all have that label.
     pub fn feeds(&self) -> Vec<FeedStatus> {
-        self.proxy.feeds.status().into_iter().filter(|feed| self.sees(feed.label)).collect()
+        let visible = self.config.feeds.as_ref().is_some_and(|feeds| self.sees(feeds.label));
+        if visible { self.proxy.feeds.status() } else { Vec::new() }
     }
 
     pub fn audit_is_failing(&self) -> bool {
