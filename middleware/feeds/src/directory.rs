@@ -86,9 +86,9 @@ impl Listing {
         self.snapshots.range((feed, 0)..=(feed, u64::MAX)).map(|(_, position)| *position)
     }
 
-    /// The files of every feed but one.
-    pub(crate) fn others(&self, dir: &Path, own: FeedId) -> Vec<PathBuf> {
-        let other = |(feed, _): &&(FeedId, u64)| *feed != own;
+    /// The files of the feeds before one. A later one may be that of a proxy that has taken over.
+    pub(crate) fn earlier(&self, dir: &Path, own: FeedId) -> Vec<PathBuf> {
+        let other = |(feed, _): &&(FeedId, u64)| *feed < own;
         let segments = self.segments.iter().filter(other).map(|&(id, at)| segment(dir, id, at));
         let snapshots = self.snapshots.iter().filter(other).map(|&(id, at)| snapshot(dir, id, at));
         segments.chain(snapshots).collect()

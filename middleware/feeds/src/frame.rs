@@ -38,7 +38,7 @@ pub struct Sink {
 impl Sink {
     pub fn create(path: PathBuf) -> Result<Self, Fault> {
         let hidden = path.with_added_extension(UNFINISHED);
-        let mut file = BufWriter::new(File::create(&hidden).map_err(Fault::io(&hidden))?);
+        let mut file = BufWriter::new(File::create_new(&hidden).map_err(Fault::io(&hidden))?);
         let preamble = [&MAGIC[..], &VERSION.to_be_bytes()].concat();
         file.write_all(&preamble).map_err(Fault::io(&hidden))?;
         Ok(Self { path, hidden: Some(hidden), file, length: PREAMBLE as u64 })

@@ -23,4 +23,4 @@ pub use merge::{Head, Merge, Step};
 pub use net::Net;
 pub use reader::{Entry, Pieces, Reader, Tail};
 pub use snapshot::{Rows, SnapshotReader, SnapshotWriter};
-pub use writer::{Retention, Writer};
+pub use writer::{Paused, Retention, Writer};

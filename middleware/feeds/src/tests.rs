@@ -124,7 +124,7 @@ fn a_writer_cut_short_at_any_byte_goes_on_with_nothing_lost_or_repeated() {
         let (mut early, mut count) = (Reader::new(dir.path(), FEED, 0), 0);
         drain(&mut early, &mut count).unwrap();
         fs::write(&path, [&bytes[..cut], &[0xAB; 20][..cut % 21 % 20]].concat()).unwrap();
-        let mut writer = Writer::resume(dir.path(), FEED, one_file).unwrap().unwrap();
+        let mut writer = Paused::find(dir.path(), FEED).unwrap().unwrap().resume(one_file).unwrap();
         assert_eq!(writer.mark().cursor, writer.mark().own * 10);
         write(&mut writer, 6);
         assert!(matches!(read_all(dir.path(), 0), (6, Ok(()))), "cut at {cut}");
@@ -151,7 +151,7 @@ fn a_gap_a_flipped_bit_an_unknown_version_and_an_end_are_told_apart() {
     writer.end("why").unwrap();
     assert!(matches!(drain(&mut reader, &mut count), Err(Fault::Ended(why)) if why == "why"));
     assert_eq!(count, 30);
-    assert!(matches!(Writer::resume(dir.path(), FEED, ROOMY), Err(Fault::Ended(_))));
+    assert!(matches!(Paused::find(dir.path(), FEED), Err(Fault::Ended(_))));
 }
 
 #[test]
@@ -278,4 +278,16 @@ fn the_net_effect_of_changes_is_that_of_applying_each() {
     }
     let narrow = Change::Insert { table: 0, row: vec![Value::Null] };
     assert!(Net::default().add(&table, narrow).is_err());
+}
+
+#[test]
+fn a_replaced_writer_removes_earlier_feeds_but_not_its_successor() {
+    let (dir, mut writer) = feed(3, ROOMY);
+    snapshot(dir.path(), 3);
+    for other in [FeedId(6), FeedId(8)] {
+        Writer::create(dir.path(), "low", other, 0, ROOMY).unwrap();
+    }
+    writer.prune(SystemTime::now()).unwrap();
+    let listing = Listing::of(dir.path()).unwrap();
+    assert_eq!([6, 8].map(|id| listing.segments(FeedId(id)).count()), [0, 1]);
 }

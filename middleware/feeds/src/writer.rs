@@ -37,25 +37,19 @@ pub struct Writer {
     open: Option<Mark>,
 }
 
-impl Writer {
-    /// Starts a feed at a site's cursor.
-    pub fn create(
-        dir: &Path,
-        label: &str,
-        feed: FeedId,
-        cursor: Cursor,
-        retention: Retention,
-    ) -> Result<Self, Fault> {
-        fs::create_dir_all(dir).map_err(Fault::io(dir))?;
-        let start = Mark { cursor, ..Mark::default() };
-        let header = SegmentHeader { label: label.to_owned(), start, previous_length: 0 };
-        Self::at(dir, feed, retention, 1, header)
-    }
+/// A feed as its last writer left it. Nothing is written until it is resumed, so that files which
+/// prove to be out of date can still be replaced.
+pub struct Paused {
+    dir: PathBuf,
+    feed: FeedId,
+    number: u64,
+    header: SegmentHeader,
+}
 
-    /// Goes on with a feed from its last mark. Gives none if it has no segment here.
-    pub fn resume(dir: &Path, feed: FeedId, retention: Retention) -> Result<Option<Self>, Fault> {
+impl Paused {
+    /// Finds a feed's last mark. Gives none if it has no segment here.
+    pub fn find(dir: &Path, feed: FeedId) -> Result<Option<Self>, Fault> {
         let listing = Listing::of(dir)?;
-        listing.unfinished.iter().try_for_each(|path| directory::remove(path))?;
         let Some(number) = listing.segments(feed).next_back() else { return Ok(None) };
         let Some((mut header, mut source)) = open_segment(dir, feed, number)? else {
             return Ok(None);
@@ -79,7 +73,34 @@ impl Writer {
         // A writer that was killed may not have synced what has just been read.
         let synced = fs::File::open(source.path()).and_then(|file| file.sync_data());
         synced.map_err(Fault::io(source.path()))?;
-        Self::at(dir, feed, retention, number + 1, header).map(Some)
+        Ok(Some(Self { dir: dir.to_owned(), feed, number, header }))
+    }
+
+    pub fn mark(&self) -> Mark {
+        self.header.start
+    }
+
+    /// Begins a new segment at the mark.
+    pub fn resume(self, retention: Retention) -> Result<Writer, Fault> {
+        let Self { dir, feed, number, header } = self;
+        Listing::of(&dir)?.unfinished.iter().try_for_each(|path| directory::remove(path))?;
+        Writer::at(&dir, feed, retention, number + 1, header)
+    }
+}
+
+impl Writer {
+    /// Starts a feed at a site's cursor.
+    pub fn create(
+        dir: &Path,
+        label: &str,
+        feed: FeedId,
+        cursor: Cursor,
+        retention: Retention,
+    ) -> Result<Self, Fault> {
+        fs::create_dir_all(dir).map_err(Fault::io(dir))?;
+        let start = Mark { cursor, ..Mark::default() };
+        let header = SegmentHeader { label: label.to_owned(), start, previous_length: 0 };
+        Self::at(dir, feed, retention, 1, header)
     }
 
     fn at(
@@ -161,7 +182,7 @@ impl Writer {
         let mut snapshots = listing.snapshots(feed).rev();
         let Some(needed) = snapshots.next() else { return Ok(true) };
         let stale = snapshots.map(|position| directory::snapshot(dir, feed, position));
-        stale.chain(listing.others(dir, feed)).try_for_each(|path| directory::remove(&path))?;
+        stale.chain(listing.earlier(dir, feed)).try_for_each(|path| directory::remove(&path))?;
 
         let mut closed = Vec::new();
         for number in listing.segments(feed).filter(|&number| number < self.number) {

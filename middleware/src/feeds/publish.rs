@@ -8,9 +8,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, SystemTime};
 
-use tiergate_adapters::feed::{Captured, Cursor, FeedSite, Store, broken, shown};
+use tiergate_adapters::feed::{Capture, Captured, Cursor, FeedSite, Store, broken, shown};
 use tiergate_config::Publish;
-use tiergate_feeds::{Fault, FeedId, Listing, Mark, Piece, Retention, Writer};
+use tiergate_feeds::{Fault, FeedId, Listing, Mark, Paused, Piece, Retention, Writer};
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::board::{State, now};
@@ -66,10 +66,10 @@ async fn attempt(context: &mut Context<'_>, publish: &Publish) -> Outcome<Infall
     let Publish { segment_size, retain_size: size, retain_age: age, .. } = *publish;
     let (dir, retention) = (publish.dir.clone(), Retention { segment_size, size, age });
 
-    let (note, writer) = match notes::read::<Published>(&mut *store).await? {
+    let (note, files) = match notes::read::<Published>(&mut *store).await? {
         Some(note) if context.is_current(note.generation)? => {
-            match aside(move || Ok(Writer::resume(&dir, note.feed, retention))).await? {
-                Ok(Some(writer)) => (note, writer),
+            match aside(move || Ok(Paused::find(&dir, note.feed))).await? {
+                Ok(Some(paused)) => (note, Files::Paused(paused)),
                 Ok(None) => {
                     let (dir, feed) = (publish.dir.display(), note.feed);
                     let why = format!(
@@ -84,11 +84,16 @@ async fn attempt(context: &mut Context<'_>, publish: &Publish) -> Outcome<Infall
         _ => begin(context, &*site, &mut *store, publish, retention, lower.clone()).await?,
     };
     context.guard(note.tables.iter().map(|table| &table.name));
-    let mark = writer.mark();
+    let mark = files.mark();
     context.shared.outlet.progress().position = mark.position;
+    let capture = match follow(context, &*site, &mut *store, &note, &lower, mark).await {
+        Err(trouble) if !trouble.broken => return Err(trouble),
+        followed => followed,
+    };
+    let writer = aside(move || Ok(files.open(retention)?)).await?;
     let log = Aside::new(Log { writer, lower, held: None, relayed: false });
     let mut publisher = Publisher { site, store, note: Arc::new(note), log };
-    let Err(trouble) = publisher.stream(context, publish, mark).await;
+    let Err(trouble) = async { publisher.stream(context, publish, capture?, mark).await }.await;
     if !trouble.broken {
         return Err(trouble);
     }
@@ -96,6 +101,44 @@ async fn attempt(context: &mut Context<'_>, publish: &Publish) -> Outcome<Infall
     publisher.log.with(move |log| Ok(log.writer.end(&why)?)).await?;
     let Publisher { site, .. } = publisher;
     ended(context, &mut *site.store().await?, &trouble.why).await
+}
+
+enum Files {
+    New(Writer),
+    Paused(Paused),
+}
+
+impl Files {
+    fn mark(&self) -> Mark {
+        match self {
+            Self::New(writer) => writer.mark(),
+            Self::Paused(paused) => paused.mark(),
+        }
+    }
+
+    fn open(self, retention: Retention) -> Result<Writer, Fault> {
+        match self {
+            Self::New(writer) => Ok(writer),
+            Self::Paused(paused) => paused.resume(retention),
+        }
+    }
+}
+
+/// The site's commits after a mark, unless the feed cannot go on from there.
+async fn follow(
+    context: &Context<'_>,
+    site: &dyn FeedSite,
+    store: &mut dyn Store,
+    note: &Published,
+    lower: &[FeedId],
+    mark: Mark,
+) -> Outcome<Box<dyn Capture>> {
+    if lower != note.lower {
+        return Err(broken("the feeds that it passes on have changed").into());
+    }
+    check_stamps(store, note).await?;
+    check_labels(context, note)?;
+    Ok(site.follow(&note.tables, mark.cursor, !lower.is_empty()).await?)
 }
 
 async fn ended(context: &Context<'_>, store: &mut dyn Store, why: &str) -> Outcome<Infallible> {
@@ -112,7 +155,7 @@ async fn begin(
     publish: &Publish,
     retention: Retention,
     lower: Vec<FeedId>,
-) -> Outcome<(Published, Writer)> {
+) -> Outcome<(Published, Files)> {
     let (config, feeds) = (&context.proxy.config, &context.shared.config);
     let (label, dir) = (config.labels.name(feeds.label).to_owned(), publish.dir.clone());
     let earlier = aside(move || {
@@ -144,7 +187,7 @@ async fn begin(
     let (generation, tables, stamps) = (feeds.generation, begun.tables, begun.stamps);
     let note = Published { generation, label, feed, tables, stamps, lower };
     notes::write(store, &note).await?;
-    Ok((note, writer))
+    Ok((note, Files::New(writer)))
 }
 
 struct Publisher {
@@ -159,16 +202,11 @@ impl Publisher {
         &mut self,
         context: &mut Context<'_>,
         publish: &Publish,
+        mut capture: Box<dyn Capture>,
         mut mark: Mark,
     ) -> Outcome<Infallible> {
         let (shared, note) = (context.shared, self.note.clone());
-        if self.log.with(|log| Ok(log.lower.clone())).await? != note.lower {
-            return Err(broken("the feeds that it passes on have changed").into());
-        }
-        self.check_stamps().await?;
         let (mut version, mut remark) = (context.version(), check_labels(context, &note)?);
-        let mut capture =
-            self.site.follow(&note.tables, mark.cursor, !note.lower.is_empty()).await?;
         capture.release(mark.cursor).await?;
         let mut snapshots = Snapshots::new(self.site.clone(), note.clone(), &publish.dir);
         let (mut reached, mut upkeep, mut goal) = (mark.cursor, Instant::now(), None);

@@ -211,3 +211,24 @@ async fn a_value_that_sqlite_cannot_hold_needs_a_text_column() {
         chain.start("mid", database(Sqlite, "CREATE TABLE low_sums (n text)").await, None).await;
     other.shows("SELECT * FROM low_sums", &["NaN"]).await;
 }
+
+#[tokio::test]
+async fn a_publisher_adds_nothing_to_files_that_are_out_of_date() {
+    let chain = Chain::new();
+    let (mut low, mid) = chain.pair([Sqlite, Sqlite], ITEMS).await;
+    low.restart().await;
+    low.reaches("low", "streaming", "").await;
+    low.client.run("INSERT INTO low_items VALUES (2, 'two')").await;
+    let trimmed = "SELECT min(id) FROM tiergate_outbox_v1";
+    eventually("a trimmed outbox", async || low.database.one(trimmed).await == "2").await;
+    low.proxy.kill();
+    let mut segments = files(&chain.dir("low"), "segment");
+    let latest = segments.pop().unwrap();
+    fs::rename(&latest, chain.dir("away")).unwrap();
+    low.restart().await;
+    low.client.run("INSERT INTO low_items VALUES (3, 'three')").await;
+    low.reaches("low", "stopped", "put back its latest files").await;
+    assert_eq!(files(&chain.dir("low"), "segment"), segments);
+    fs::rename(chain.dir("away"), latest).unwrap();
+    mid.matches(&low, ALL_ITEMS).await;
+}
