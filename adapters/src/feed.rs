@@ -28,6 +28,28 @@ pub fn is_broken(error: &SqlError) -> bool {
     error.state == BROKEN
 }
 
+/// A site's own error, fit for the log: its message is kept only if it cannot quote a row.
+pub fn discreet(error: &SqlError) -> SqlError {
+    let field = |letter| error.other.iter().find(|it| it.0 == letter).map(|(_, text)| text);
+    let harmless = ["08", "25", "28", "2B", "3D", "40", "42501", "53", "55", "57", "58"];
+    let state = error.state.as_str();
+    // A function, which gives a context, can raise any message under any code.
+    if field(b'W').is_none() && harmless.iter().any(|start| state.starts_with(start)) {
+        return SqlError::new(error.state, &error.message);
+    }
+    let place = field(b'n').filter(|_| field(b'W').is_none());
+    let place = place.map(|name| format!(" at constraint {name:?}")).unwrap_or_default();
+    let message =
+        format!("the site gave error {state}{place} (its text is withheld: it may quote a row)");
+    SqlError::new(error.state, message)
+}
+
+/// Says which copy the site would not change.
+pub fn in_copy(table: &Shape, error: SqlError) -> SqlError {
+    let name = shown(&table.name);
+    SqlError::new(error.state, format!("in the copy of {name}, {}", error.message))
+}
+
 /// A table as a feed carries it. Generated columns are left out.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Shape {
@@ -109,6 +131,7 @@ pub fn diverged(table: &Shape) -> SqlError {
     SqlError::new(SqlState::new(b"XX001"), message)
 }
 
+/// No error from it, or from what it opens, quotes a row: see [`discreet`].
 #[async_trait]
 pub trait FeedSite: Send + Sync {
     /// Opens a connection that the next lease will end.

@@ -5,7 +5,11 @@ use tiergate_tests::on_both_kinds;
 
 use super::{ALL_ITEMS, Chain, EVERYTHING, ITEMS, database, entries};
 
-on_both_kinds!(only_committed_changes_are_published, postgres_storage_is_seen_through);
+on_both_kinds!(
+    only_committed_changes_are_published,
+    postgres_storage_is_seen_through,
+    upkeep_that_changes_no_row_leaves_the_feed_running
+);
 
 async fn only_committed_changes_are_published(kind: Kind) {
     let chain = Chain::new();
@@ -123,4 +127,41 @@ async fn a_sqlite_file_made_by_another_program_is_published() {
     let outbox = "SELECT count(*) FROM tiergate_outbox_v1";
     tiergate_tests::eventually("a trimmed outbox", async || low.database.one(outbox).await == "1")
         .await;
+}
+
+#[tokio::test]
+async fn rows_that_no_feed_can_carry_can_be_mended() {
+    let setup = "CREATE TABLE low_codes (code TEXT PRIMARY KEY, n INTEGER);
+        CREATE TABLE low_bag (n INTEGER); INSERT INTO low_bag VALUES ('many'), (1);
+        INSERT INTO low_codes VALUES ('a', 'many'), (NULL, 2), (NULL, 3);";
+    let chain = Chain::new();
+    let low = chain.start("low", Sqlite.database(setup).await, EVERYTHING).await;
+    let mid = chain.start("mid", database(Sqlite, "").await, None).await;
+    low.reaches("low", "streaming", "its snapshot failed").await;
+    let mend = "UPDATE low_codes SET n = 1 WHERE code = 'a'; UPDATE low_bag SET n = 1;
+        DELETE FROM low_codes WHERE n = 3; UPDATE low_codes SET code = 'b' WHERE code IS NULL";
+    low.client.run(mend).await;
+    mid.shows("SELECT * FROM low_codes ORDER BY code", &["a|1", "b|2"]).await;
+    assert_eq!(mid.client.rows("SELECT * FROM low_bag").await, ["1", "1"]);
+}
+
+async fn upkeep_that_changes_no_row_leaves_the_feed_running(kind: Kind) {
+    let setup = "CREATE TABLE low_kinds (id integer PRIMARY KEY);
+        CREATE TABLE low_items (id integer PRIMARY KEY, kind integer REFERENCES low_kinds (id));
+        INSERT INTO low_items VALUES (1); ALTER TABLE low_items ADD late integer DEFAULT 5";
+    let chain = Chain::new();
+    let low = chain.start("low", database(kind, setup).await, Some("tables = ['low_items']")).await;
+    let mid = chain.start("mid", database(Sqlite, "").await, None).await;
+    mid.reaches("low", "streaming", "").await;
+    low.client.run("VACUUM FULL low_items").await;
+    low.client.run("ALTER TABLE low_kinds RENAME id TO code").await;
+    low.client.run("ALTER TABLE low_kinds RENAME TO low_sorts").await;
+    low.client.run("INSERT INTO low_items VALUES (2)").await;
+    mid.shows("SELECT id, late FROM low_items ORDER BY id", &["1|5", "2|5"]).await;
+    let change = match kind {
+        Postgres => "ALTER TABLE low_items ALTER late TYPE integer USING 6",
+        Sqlite => "ALTER TABLE low_items RENAME late TO later",
+    };
+    low.database.run(change).await;
+    mid.reaches("low", "stopped", "the schema or the capture").await;
 }

@@ -89,7 +89,8 @@ async fn sqlite_feeds_sqlite() {
 
 tiergate_tests::on_both_kinds!(
     copies_join_local_tables_and_keep_their_label,
-    a_large_transaction_arrives_whole
+    a_large_transaction_arrives_whole,
+    of_equal_rows_the_very_one_is_deleted
 );
 
 async fn copies_join_local_tables_and_keep_their_label(kind: Kind) {
@@ -124,4 +125,18 @@ async fn a_large_transaction_arrives_whole(kind: Kind) {
         .await;
     }
     assert_eq!(high.client.one("SELECT sum(length(name)) FROM low_items").await, "2999003");
+}
+
+async fn of_equal_rows_the_very_one_is_deleted(kind: Kind) {
+    let setup = "CREATE TABLE low_bag (c bpchar, f float8, n numeric, i interval);
+        INSERT INTO low_bag VALUES ('a', 0, 1.0, '1 day'), ('a ', 0, 1.0, '1 day'),
+            ('a', '-0', 1.0, '1 day'), ('a', 0, 1.00, '1 day'), ('a', 0, 1.0, '24 hours'),
+            (NULL, NULL, NULL, NULL)";
+    let chain = Chain::new();
+    let (low, mid) = chain.pair([Postgres, kind], setup).await;
+    for which in ["octet_length(c) = 2", "f::text = '-0'", "scale(n) = 2", "i::text <> '1 day'"] {
+        low.client.run(&format!("DELETE FROM low_bag WHERE {which}")).await;
+    }
+    low.client.run("DELETE FROM low_bag WHERE c IS NULL").await;
+    mid.shows("SELECT * FROM low_bag", &["a|0|1.0|1 day"]).await;
 }

@@ -112,3 +112,32 @@ async fn a_pattern_publishes_only_the_own_label() {
         "SELECT name FROM sqlite_schema WHERE type = 'table' AND name NOT GLOB 'tiergate*'";
     assert_eq!(mid.database.rows(tables).await, ["low_items"]);
 }
+
+#[tokio::test]
+async fn only_an_admin_at_the_own_label_or_above_sees_the_feeds() {
+    let chain = Chain::new();
+    let (_low, mid) = chain.pair([Sqlite, Sqlite], ITEMS).await;
+    for (admin, count) in [("low", 0), ("mid", 1), ("high", 1)] {
+        let client = mid.proxy.connect(admin, "main").await;
+        assert_eq!(client.rows("SHOW tiergate.feeds").await.len(), count, "{admin}");
+    }
+}
+
+#[tokio::test]
+async fn a_refused_row_is_quoted_nowhere() {
+    let chain = Chain::new();
+    let (low, mid) = chain.pair([Sqlite, Postgres], ITEMS).await;
+    let traps = "CREATE FUNCTION shout(name text) RETURNS boolean LANGUAGE plpgsql AS
+            'BEGIN RAISE EXCEPTION USING ERRCODE = 55000, MESSAGE = name, CONSTRAINT = name; END';
+        ALTER TABLE low_items ADD CONSTRAINT a CHECK (name::integer > 0) NOT VALID,
+            ADD CONSTRAINT b CHECK (shout(name)) NOT VALID, ADD CONSTRAINT c CHECK (false) NOT VALID";
+    mid.database.run(traps).await;
+    low.client.run("INSERT INTO low_items VALUES (2, 'canary')").await;
+    for (trap, words) in [("a", "22P02"), ("b", "55000"), ("c", "23514 at constraint \"c\"")] {
+        let detail = mid.reaches("low", "stopped", words).await.detail;
+        assert!(detail.contains("low_items") && !detail.contains("canary"), "{detail}");
+        mid.database.run(&format!("ALTER TABLE low_items DROP CONSTRAINT {trap}")).await;
+    }
+    mid.matches(&low, ALL_ITEMS).await;
+    assert!(!mid.proxy.log().contains("canary"), "{}", mid.proxy.log());
+}

@@ -1,7 +1,7 @@
 //! Makes and changes the copies of lower tables. Each edit is a few statements over arrays.
 
 use postgres_protocol::escape::escape_identifier;
-use tiergate_adapters::feed::{Edit, Row, Shape, Value, diverged, shown};
+use tiergate_adapters::feed::{Edit, Row, Shape, Value, diverged, in_copy, shown};
 use tiergate_adapters::{SqlError, SqlState};
 
 use super::publication::describe;
@@ -139,7 +139,7 @@ impl Copy {
         };
         for (count, sql, values) in steps.into_iter().filter(|(count, ..)| *count > 0) {
             let values: Vec<_> = values.iter().map(String::as_str).collect();
-            if wire.execute(&sql, &values).await? != count {
+            if wire.execute(&sql, &values).await.map_err(|it| in_copy(table, it))? != count {
                 return Err(diverged(table));
             }
         }

@@ -44,7 +44,9 @@ pub async fn describe(wire: &mut Wire, name: &Name) -> Result<Shape, SqlError> {
     Ok(Shape { name: name.clone(), columns, key })
 }
 
-/// Any rewrite of a column, as by `ALTER ... USING`, gives its row in the catalog another `xmin`.
+/// Any rewrite of a column, as by `ALTER ... USING`, gives its row in the catalog another `xmin`, and
+/// its default another OID. The default is the better sign, since VACUUM FULL and CLUSTER also change
+/// the `xmin` of a column that was added with one.
 pub async fn stamps(wire: &mut Wire, tables: &[Shape]) -> Result<Vec<String>, SqlError> {
     let sql = format!(
         "SELECT t.oid || ' ' || encode(sha256(convert_to(concat(
@@ -56,7 +58,9 @@ pub async fn stamps(wire: &mut Wire, tables: &[Shape]) -> Result<Vec<String>, Sq
                 (SELECT oid FROM pg_constraint WHERE conrelid = c.oid AND contype = 'p'),
                 (SELECT r.oid FROM pg_publication_rel r JOIN pg_publication p ON p.oid = prpubid
                  WHERE prrelid = c.oid AND pubname = '{PUBLICATION}'),
-                (SELECT string_agg(concat(attnum, '@', a.xmin,
+                (SELECT string_agg(concat_ws('@', attnum, quote_ident(attname), atttypid,
+                    atttypmod, attgenerated, coalesce((SELECT 'default ' || d.oid FROM pg_attrdef d
+                        WHERE adrelid = c.oid AND adnum = attnum), a.xmin::text),
                     (SELECT string_agg(enumlabel, ',' ORDER BY e.oid) FROM pg_type y
                      JOIN pg_enum e ON enumtypid IN (y.oid, typelem, typbasetype)
                      WHERE y.oid = atttypid AND atttypid >= 10000)), ',' ORDER BY attnum)

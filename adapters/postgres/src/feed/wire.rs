@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::{Buf, BytesMut};
-use tiergate_adapters::feed::Cursor;
+use tiergate_adapters::feed::{Cursor, discreet};
 use tiergate_adapters::frame::{self, HEADER, backend, frontend};
 use tiergate_adapters::{Backend, Connection, SqlError, Stream};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -97,7 +97,7 @@ impl Wire {
                     let mut body = self.input.split_to(size);
                     body.advance(HEADER);
                     match tag {
-                        b'E' => return Err(backend::read_report(&body).1),
+                        b'E' => return Err(discreet(&backend::read_report(&body).1)),
                         b'N' | b'S' => {}
                         _ => return Ok(Some((tag, body))),
                     }

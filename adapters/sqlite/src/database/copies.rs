@@ -5,11 +5,11 @@ use std::collections::hash_map::Entry;
 
 use rusqlite::types::Value as Stored;
 use tiergate_adapters::catalog::RelationKind;
-use tiergate_adapters::feed::{Edit, Field, Row, Shape, Value, diverged, shown};
+use tiergate_adapters::feed::{Edit, Field, Row, Shape, Value, discreet, diverged, in_copy, shown};
 
 use super::declared::Storage;
 use super::image::Layout;
-use super::schema::{Table, is_reserved};
+use super::schema::{Column, Table, is_reserved};
 use super::{Database, Mark, Program};
 use crate::error::{Result, SqlError, error};
 use crate::settings::DEFAULTS;
@@ -34,6 +34,17 @@ fn list(items: impl Iterator<Item = String>, between: &str) -> String {
 
 fn folded(table: &Shape) -> String {
     table.name.name.to_ascii_lowercase()
+}
+
+/// Says that a column holds exactly a parameter's value. Merely equal ones may be other rows.
+fn identical(column: &Column, mark: usize) -> String {
+    let name = quote_name(&column.name);
+    let exactly = match column.of.scalar().is_some_and(Kind::is_float) {
+        // Only their text tells 0 from -0.
+        true => format!("({name} IS NOT 0 OR pg_array({name}) = pg_array(?{mark}))"),
+        false => format!("{name} IS ?{mark} COLLATE BINARY"),
+    };
+    format!("({name} IS ?{mark} AND {exactly})")
 }
 
 /// Whether an existing table has the feed's shape. Any column may be `text`.
@@ -110,7 +121,8 @@ impl Database {
         let (name, identity) = (quote_name(&own.name), table.identity());
         let column = |at: usize| quote_name(&own.columns[at].name);
         let row_id = Layout::of(own)?.row_id().to_owned();
-        let same = list(identity.iter().map(|&at| format!("{} IS ?", column(at))), " AND ");
+        let same = identity.iter().zip(1..).map(|(&at, mark)| identical(&own.columns[at], mark));
+        let same = list(same, " AND ");
         let one_row = format!("{row_id} = (SELECT {row_id} FROM {name} WHERE {same} LIMIT 1)");
         let all: Vec<_> = (0..own.columns.len()).collect();
         let stored = |places: &[usize], row: &Row| -> Result<Vec<Stored>> {
@@ -126,7 +138,7 @@ impl Database {
             pairs.map(convert).collect()
         };
         let run = |program: &mut Program, values: Vec<Stored>| {
-            self.start_own(program, &values)?;
+            self.start_own(program, &values).map_err(|it| in_copy(table, discreet(&it)))?;
             if self.changes() == 1 { Ok(()) } else { Err(diverged(table)) }
         };
         let insert = || {
@@ -146,12 +158,14 @@ impl Database {
                 let program = match programs.entry(set.map(|(at, _)| *at).collect::<Vec<_>>()) {
                     Entry::Occupied(known) => known.into_mut(),
                     Entry::Vacant(place) => {
-                        let set = list(place.key().iter().map(|&at| column(at) + " = ?"), ", ");
+                        let set = place.key().iter().zip(identity.len() + 1..);
+                        let set = set.map(|(&at, mark)| format!("{} = ?{mark}", column(at)));
+                        let set = list(set, ", ");
                         let sql = format!("UPDATE OR ABORT {name} SET {set} WHERE {one_row}");
                         place.insert(self.compile_own(&sql)?)
                     }
                 };
-                run(program, [stored(&all, row)?, stored(&identity, old)?].concat())
+                run(program, [stored(&identity, old)?, stored(&all, row)?].concat())
             })
         };
         if edit.clear {

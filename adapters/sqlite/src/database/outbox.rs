@@ -51,18 +51,31 @@ impl Table {
         key: &[usize],
         values: impl Iterator<Item = ValueRef<'a>>,
     ) -> Result<Row> {
-        let value = |(column, value): (&Column, _)| {
-            let datum = stored::load_column(column.of, value, &column.label)?;
-            match datum.is_null() {
-                true => Ok(Value::Null),
-                false => text::format(column.of, &datum, &DEFAULTS).map(Value::Text),
-            }
-        };
-        let row: Row = self.carried().zip(values).map(value).collect::<Result<_>>()?;
+        let row = self.carried().zip(values).map(|(column, value)| column.carry(value));
+        let row: Row = row.collect::<Result<_>>()?;
         if key.iter().any(|&at| row.get(at) == Some(&Value::Null)) {
             fail!("23502", "published table \"{}\" cannot have NULL in its primary key", self.name);
         }
         Ok(row)
+    }
+
+    /// What identifies a stored row in a copy. None if no feed can have carried the row, which another
+    /// program wrote: it must still be possible to mend or delete that.
+    fn identity(&self, shape: &Shape, values: &[ValueRef<'_>]) -> Option<Row> {
+        let columns: Vec<_> = self.carried().collect();
+        let value = |at: usize| columns.get(at)?.carry(*values.get(at)?).ok();
+        let identity: Row = shape.identity().into_iter().map(value).collect::<Option<_>>()?;
+        (shape.key.is_empty() || !identity.contains(&Value::Null)).then_some(identity)
+    }
+}
+
+impl Column {
+    fn carry(&self, value: ValueRef<'_>) -> Result<Value> {
+        let datum = stored::load_column(self.of, value, &self.label)?;
+        match datum.is_null() {
+            true => Ok(Value::Null),
+            false => text::format(self.of, &datum, &DEFAULTS).map(Value::Text),
+        }
     }
 }
 
@@ -105,7 +118,8 @@ impl Database {
             }
             let Some(&(stored, ref shape, table)) = current.as_ref() else { return Ok(()) };
             let row = |image| stored.row(&shape.key, change.table.values(image)?.into_iter());
-            let old = change.before.map(row).transpose()?.map(|old| shape.identify(&old));
+            let old = change.before.map(|image| change.table.values(image)).transpose()?;
+            let old = old.and_then(|values| stored.identity(shape, &values));
             match (old, change.after.map(row).transpose()?) {
                 (Some(old), Some(row)) if old == shape.identify(&row) => {
                     size += others.add(&Change::Update { table, old, row });
@@ -178,9 +192,20 @@ impl Database {
         let stamp = |(at, shape): (usize, &Shape)| {
             let name = &shape.name.name;
             let table = self.schema.tables.get(name)?;
-            let described = format!("{} {:?}", table.sql, table.primary_key);
+            // Not the table's SQL, which changes when a table that it refers to is renamed.
+            let columns = table.columns.iter().map(|it| {
+                (
+                    &it.shown,
+                    it.of.oid(),
+                    it.of.modifier,
+                    it.storage as u8,
+                    it.generated,
+                    &it.default,
+                )
+            });
+            let described = serde_json::json!([columns.collect::<Vec<_>>(), table.primary_key]);
             (self.schema.published.get(at) == Some(name))
-                .then(|| text::hex(&Md5::digest(described)))
+                .then(|| text::hex(&Md5::digest(described.to_string())))
         };
         tables.iter().enumerate().map(stamp).map(Option::unwrap_or_default).collect()
     }
