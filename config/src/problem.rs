@@ -84,6 +84,8 @@ impl std::error::Error for ConfigErrors {}
 pub(crate) struct Report {
     errors: RefCell<Vec<Problem>>,
     warnings: RefCell<Vec<Problem>>,
+    /// The start of each URL that has a password, up to the colon before it.
+    urls: RefCell<Vec<String>>,
 }
 
 impl Report {
@@ -99,9 +101,23 @@ impl Report {
         self.errors.borrow().len()
     }
 
+    /// Notes a value. If it is a URL with a password, perhaps under the wrong key, no problem quotes it.
+    pub fn conceal(&self, value: &str) {
+        let login = value.find("://").map(|at| at + 3).filter(|_| value.contains('@'));
+        let password = login.and_then(|at| Some(at + value[at..].find(':')? + 1));
+        self.urls.borrow_mut().extend(password.map(|at| value[..at].to_owned()));
+    }
+
     /// The warnings, if there was no error.
     pub fn conclude(&self, path: &Path) -> Result<Vec<Problem>, ConfigErrors> {
-        let (errors, warnings) = (self.errors.take(), self.warnings.take());
+        let (mut errors, mut warnings) = (self.errors.take(), self.warnings.take());
+        for Problem { key, cause } in errors.iter_mut().chain(&mut warnings) {
+            // These quote only examples.
+            let takes_url = key.ends_with(".url") || key == "cluster.log";
+            if !takes_url && self.urls.borrow().iter().any(|start| cause.contains(start)) {
+                *cause = "a URL does not belong here".into();
+            }
+        }
         if errors.is_empty() {
             Ok(warnings)
         } else {

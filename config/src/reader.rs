@@ -64,6 +64,7 @@ impl<'r> Item<'r> {
 
     pub fn text(&self) -> Option<String> {
         self.scalar(self.is_text(), "a quoted string")
+            .inspect(|text: &String| self.place.report.conceal(text))
     }
 
     pub fn parse<T>(&self, parse: impl FnOnce(&str) -> Result<T, String>) -> Option<T> {
@@ -113,10 +114,11 @@ impl<'r> Item<'r> {
                 .filter_map(|value| Item::new(self.place.clone(), value.clone()).text())
                 .collect(),
             (ValueKind::String(text), Some(_)) => {
+                self.place.report.conceal(text);
                 let parts = text.split(',').map(str::trim).filter(|part| !part.is_empty());
                 parts.map(str::to_owned).collect()
             }
-            (ValueKind::String(text), None) => vec![text.clone()],
+            (ValueKind::String(_), None) => self.text().into_iter().collect(),
             _ => {
                 self.mismatch("a list of strings");
                 Vec::new()

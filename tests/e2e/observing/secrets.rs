@@ -94,6 +94,9 @@ async fn no_canary_is_kept(kind: Kind) {
         "pasword = 'canary'",
         "password = 'canary'\n[sites.other]\nurl = 'postgres://app:canary@127.0.0.1:x/db'",
         "password = 'canary'\n[sites.other]\nurl = 'host=127.0.0.1 password=canary'",
+        "password = 'canary'\n[cluster]\nmode = 'postgres://app:canary@127.0.0.1/db'",
+        "password = 'canary'\nroles = 'postgres://app:canary@127.0.0.1/db'",
+        "password = 'canary'\n[limits]\nlogin_timeout = 'postgres://app:canary@127.0.0.1/db'",
     ] {
         let config =
             stage.config.clone().section("users.eva", &format!("clearance = 'low'\n{user}"));
