@@ -50,6 +50,9 @@ const CACHE_BYTES: usize = 16 << 20;
 /// Longer statements are not cached.
 const MAX_CACHED_TEXT: usize = 32 << 10;
 
+/// A wrong guess at a longer text's shape would cost more than a right one saves.
+const MAX_GUESSED_TEXT: usize = 1 << 10;
+
 /// The statements of one query text. An empty query has none.
 pub type Script = SmallVec<[Statement; 1]>;
 
@@ -101,6 +104,20 @@ impl Analyser {
 
     /// Splits and parses a query. As in Postgres, a syntax error anywhere fails all of it.
     pub fn parse(&self, text: &str) -> Result<Script, SqlError> {
+        match self.recognise(text) {
+            Some(statement) => Ok(Script::from_buf([statement])),
+            None => self.scan(text),
+        }
+    }
+
+    /// A short statement of a shape that has been seen, which then needs no scanner.
+    fn recognise(&self, text: &str) -> Option<Statement> {
+        let (end, shape, literals) =
+            (text.len() <= MAX_GUESSED_TEXT).then(|| tokens::guess(text))??;
+        Some(Statement { range: 0..end, literals, parsed: self.outlines.get(&shape[..])? })
+    }
+
+    fn scan(&self, text: &str) -> Result<Script, SqlError> {
         let tokens =
             parser::scan(text).map_err(|cause| parser::scan_error(text, &cause, self.max_depth))?;
         tokens::split(text, &tokens).iter().map(|piece| self.statement(piece)).collect()

@@ -81,6 +81,41 @@ pub fn split<'a>(script: &'a str, tokens: &'a [ScanToken]) -> SmallVec<[Piece<'a
     pieces
 }
 
+/// Guesses, without the scanner, the end, shape and literals of a script that is one statement whose
+/// only literals are small integers.
+///
+/// The guess is right if the shape is one that [`Piece::shape`] has given. That piece had the same
+/// text before each literal, so a token starts there in this one too; and each ends at a space, a
+/// comma or a parenthesis, where the same text goes on.
+pub fn guess(script: &str) -> Option<(usize, Shape, Literals)> {
+    const MOST_DIGITS: usize = 9;
+    let is_space = |byte: &u8| b" \n\t\r".contains(byte);
+    let whole = script.as_bytes();
+    let last = whole.iter().rposition(|byte| !is_space(byte))?;
+    let text = if whole[last] == b';' { &whole[..last] } else { whole };
+    let (mut shape, mut literals) = (Shape::from_slice(&[0]), Literals::new());
+    let (mut at, mut copied) = (0, 0);
+    let stops = |byte: &u8| byte.is_ascii_digit() || b"\0'".contains(byte);
+    while let Some(start) = text[at..].iter().position(stops).map(|skipped| at + skipped) {
+        at = start + text[start..].iter().take_while(|byte| byte.is_ascii_digit()).count();
+        if at == start {
+            return None;
+        }
+        let starts =
+            text[..start].last().is_some_and(|byte| is_space(byte) || b"(,=<>+-".contains(byte));
+        let ends = text.get(at).is_none_or(|byte| is_space(byte) || b",)".contains(byte));
+        if starts && ends && at - start <= MOST_DIGITS {
+            shape.extend_from_slice(&text[copied..start]);
+            shape.extend_from_slice(&[0, Token::Iconst as u8]);
+            literals.push(start as u32..at as u32);
+            at += text[at..].iter().take_while(|byte| is_space(byte)).count();
+            copied = at;
+        }
+    }
+    shape.extend_from_slice(&text[copied..]);
+    Some((text.len(), shape, literals))
+}
+
 impl<'a> Piece<'a> {
     pub fn text(&self) -> &'a str {
         self.script.get(self.range.clone()).unwrap_or_default()

@@ -163,3 +163,50 @@ fn blanking_a_long_list_hides_no_literal_that_matters() {
 fn the_size_of_a_tree_is_bounded() {
     Session::at("low").run(&format!("SELECT {}1 => 54000 too many parts", "a+b,".repeat(100_000)));
 }
+
+/// Every text of a few awkward pieces, after the analyser has seen all of them.
+#[test]
+fn a_statement_recognised_without_the_scanner_is_what_the_scanner_finds() {
+    const PIECES: [&str; 18] = [
+        "7",
+        "123456789",
+        "9876543210",
+        " ",
+        "\n",
+        "-",
+        "+",
+        ".",
+        "e",
+        "_",
+        ",",
+        ";",
+        "\"",
+        "'",
+        "$",
+        "/*",
+        "*/",
+        "x",
+    ];
+    let analyser = crate::Analyser::new(100);
+    let mut texts = vec!["SELECT ".to_owned()];
+    for _ in 0..4 {
+        texts =
+            texts.iter().flat_map(|text| PIECES.map(|piece| format!("{text}{piece}"))).collect();
+    }
+    texts.retain(|text| text.contains(['7', '9']));
+    texts.iter().for_each(|text| drop(analyser.scan(text)));
+    let mut recognised = 0;
+    for text in &texts {
+        let Some(guessed) = analyser.recognise(text) else { continue };
+        let script = analyser.scan(text).unwrap_or_else(|error| panic!("{text:?}: {error}"));
+        let [scanned] = &script[..] else { panic!("{text:?} is not one statement") };
+        assert!(std::sync::Arc::ptr_eq(&guessed.parsed, &scanned.parsed), "{text:?}");
+        assert_eq!(
+            (&guessed.range, &guessed.literals),
+            (&scanned.range, &scanned.literals),
+            "{text:?}"
+        );
+        recognised += 1;
+    }
+    assert!(recognised > 500, "only {recognised} were recognised");
+}
