@@ -26,7 +26,7 @@ use std::time::Instant;
 use futures_util::future::LocalBoxFuture;
 use tiergate_tests::Binary;
 
-use measure::SCALE;
+use measure::{SCALE, machine_ticks};
 use report::Report;
 
 const CHART: &str = "docs/performance.svg";
@@ -74,10 +74,12 @@ async fn main() -> ExitCode {
     let mut report = Report::default();
     for (name, run) in BENCHMARKS {
         if chosen.is_empty() || chosen.iter().any(|choice| choice == name) {
-            let start = Instant::now();
+            let (start, before) = (Instant::now(), machine_ticks());
             report.begin(name);
             run(&mut report).await;
-            println!("  ({:.0} s)", start.elapsed().as_secs_f64());
+            let (seconds, after) = (start.elapsed().as_secs_f64(), machine_ticks());
+            let stolen = 100.0 * (after.0 - before.0) / (after.1 - before.1);
+            println!("  ({seconds:.0} s, {stolen:.0}% of it stolen by the hypervisor)");
         }
     }
     println!("\n{}", report.markdown());

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 
-const ROUNDS: usize = 3;
+const ROUNDS: usize = 5;
 /// `USER_HZ`, the unit of the times in `/proc`.
 const TICKS_A_SECOND: f64 = 100.0;
 pub const MEGABYTE: f64 = 1024.0 * 1024.0;
@@ -101,6 +101,14 @@ fn cpu_seconds(process: u32) -> f64 {
     let stat = fs::read_to_string(format!("/proc/{process}/stat")).expect("Linux's /proc");
     let fields = stat.rsplit_once(')').unwrap().1.split_whitespace();
     fields.skip(11).take(2).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>() / TICKS_A_SECOND
+}
+
+/// The machine's ticks so far: those that a hypervisor gave to someone else, and all of them.
+pub fn machine_ticks() -> (f64, f64) {
+    let stat = fs::read_to_string("/proc/stat").expect("Linux's /proc");
+    let ticks: Vec<f64> =
+        stat.split_whitespace().skip(1).take(8).map(|it| it.parse().unwrap()).collect();
+    (ticks[7], ticks.iter().sum())
 }
 
 pub fn resident_megabytes(process: u32) -> f64 {
