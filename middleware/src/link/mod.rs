@@ -175,7 +175,9 @@ impl Link {
         self.row.clear();
         self.unparsed.clear();
         for buffer in [&mut self.input, &mut self.output] {
-            if buffer.try_reclaim(4 * BUFFER) {
+            // Going back to its start keeps a buffer to a few lines of the processor's cache.
+            let _ = buffer.try_reclaim(buffer.capacity() + 1);
+            if buffer.capacity() >= 4 * BUFFER {
                 *buffer = BytesMut::new();
             }
         }

@@ -144,9 +144,13 @@ impl Client {
 
     /// Reads once. Safe to drop while it waits.
     async fn fill(&mut self) -> Result<(), Fault> {
+        let bulk = self.input.len() >= IDLE_BUFFER / 2;
+        self.input.reserve(if bulk { BULK_READ } else { IDLE_BUFFER / 2 });
+        self.read().await
+    }
+
+    async fn read(&mut self) -> Result<(), Fault> {
         if !self.ended {
-            let bulk = self.input.len() >= IDLE_BUFFER / 2;
-            self.input.reserve(if bulk { BULK_READ } else { IDLE_BUFFER / 2 });
             self.ended = !matches!(self.stream.read_buf(&mut self.input).await, Ok(1..));
         }
         if self.ended { Err(Fault::Gone) } else { Ok(()) }
@@ -242,7 +246,11 @@ impl Client {
     /// Waits until the client is found to have vanished. One that said goodbye has not: as with
     /// Postgres, what it sent first still runs.
     pub async fn vanished(&mut self) {
-        while self.input.len() < READ_AHEAD && self.fill().await.is_ok() {}
+        // The message being served shares the buffer, so making room would mean a new one.
+        let mut outcome = if self.input.is_empty() { self.read().await } else { Ok(()) };
+        while self.input.len() < READ_AHEAD && outcome.is_ok() {
+            outcome = self.fill().await;
+        }
         if !self.ended || frame::split(&self.input).any(|(tag, _)| tag == b'X') {
             std::future::pending().await
         }

@@ -106,6 +106,11 @@ impl Scheduler for RoleOrder {
         let mut earliest = self.subschedule(best, now);
         let (mut passed, mut count) = ([best.class; PASSED_CLASSES], 0);
         for waiter in queue.waiters().skip(1) {
+            // Most of a long queue: in the open subschedule, and no more significant than `best`.
+            let is_recent = now < waiter.arrived.saturating_add(self.patience);
+            if waiter.class == best.class && is_recent && !waiter.started {
+                continue;
+            }
             match self.subschedule(waiter, now) {
                 number if number < earliest => {
                     (best, earliest, passed) = (waiter, number, [waiter.class; PASSED_CLASSES]);

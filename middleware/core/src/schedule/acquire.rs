@@ -108,6 +108,7 @@ impl Core {
             if request.complete {
                 transaction.footprint = Some(request.claims);
                 transaction.class.take();
+                self.forget_party(id);
             }
         }
         Ok(want)
@@ -183,8 +184,9 @@ impl Core {
 
     /// Takes a transaction's request out of wherever it waits.
     pub(super) fn dequeue(&mut self, id: TransactionId) -> Option<Box<Wait>> {
+        let wait = self.get_mut(id)?.wait.take()?;
+        self.forget_party(id);
         let tier = &mut self.tiers[id.label.index()];
-        let wait = tier.get_mut(id)?.wait.take()?;
         if wait.stage != Stage::Queue {
             for &writer in &wait.behind {
                 if let Some(writer) = self.get_mut(writer) {

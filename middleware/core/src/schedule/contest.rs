@@ -102,7 +102,7 @@ impl Tier {
                                 .is_some_and(|wait| self.locks_are_free(other, &wait.want))
                     };
                     rivals.extend(pool.waiters.ids(id.label).filter(lacks_no_lock));
-                    holders.extend(pool.holders.iter().map(|held| held.0));
+                    holders.extend(pool.holders.iter().map(|held| held.id));
                 }
             }
             members.extend(rivals.drain(..).filter(|&rival| self.meet(rival)));

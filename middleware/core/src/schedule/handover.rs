@@ -12,32 +12,67 @@ use super::{Core, TransactionId};
 
 /// Waiters as the plugin sees them, in order of arrival. A long queue is shown to it often.
 #[derive(Clone, Default)]
-pub struct Line(Vec<Party>);
+pub struct Line {
+    parties: Vec<Party>,
+    /// How many at the front have left. Most leave from there, and the rest need not move.
+    gone: usize,
+}
 
 impl Line {
+    fn parties(&self) -> &[Party] {
+        &self.parties[self.gone..]
+    }
+
     pub fn join(&mut self, party: Party) {
-        let at = self.0.partition_point(|other| other.arrived <= party.arrived);
-        if at == 0 || self.0[at - 1].id != party.id {
-            self.0.insert(at, party);
+        let ahead = self.parties().iter().rposition(|other| other.arrived <= party.arrived);
+        if ahead.is_none_or(|at| self.parties()[at].id != party.id) {
+            self.parties.insert(self.gone + ahead.map_or(0, |at| at + 1), party);
         }
     }
 
     /// Says whether it was there.
     pub fn leave(&mut self, id: TransactionId) -> bool {
-        let at = self.0.iter().position(|party| party.id == id.number());
-        at.map(|at| self.0.remove(at)).is_some()
+        let Some(at) = self.parties().iter().position(|party| party.id == id.number()) else {
+            return false;
+        };
+        self.parties.copy_within(self.gone..self.gone + at, self.gone + 1);
+        self.gone += 1;
+        if self.gone > self.len() / 4 {
+            self.parties.drain(..std::mem::take(&mut self.gone));
+        }
+        true
     }
 
     pub fn len(&self) -> usize {
-        self.0.len()
+        self.parties().len()
     }
 
     pub fn ids(&self, label: LabelId) -> impl Iterator<Item = TransactionId> {
-        self.0.iter().map(move |party| TransactionId::from_number(label, party.id))
+        self.parties().iter().map(move |party| TransactionId::from_number(label, party.id))
     }
 }
 
 impl Core {
+    /// A pool's holders as the plugin sees them. Each is worked out once, not for every waiter.
+    pub(super) fn holders_of(&mut self, label: LabelId, site: SiteId) -> Vec<Party> {
+        let mut holders =
+            std::mem::take(&mut self.tiers[label.index()].pools[site.index()].holders);
+        let parties =
+            holders.iter_mut().map(|it| *it.party.get_or_insert_with(|| self.party(it.id)));
+        let parties = parties.collect();
+        self.tiers[label.index()].pools[site.index()].holders = holders;
+        parties
+    }
+
+    /// Notes that the plugin would now see a transaction differently.
+    pub(super) fn forget_party(&mut self, id: TransactionId) {
+        let tier = &mut self.tiers[id.label.index()];
+        for site in tier.get(id).map(|it| it.connections.clone()).unwrap_or_default() {
+            let holders = tier.pools[site.index()].holders.iter_mut();
+            holders.filter(|it| it.id == id).for_each(|it| it.party = None);
+        }
+    }
+
     /// Puts a queued request in the lines for its connections and keys.
     pub(super) fn join_lines(&mut self, id: TransactionId) {
         let (party, tier) = (self.party(id), &mut self.tiers[id.label.index()]);
@@ -60,8 +95,7 @@ impl Core {
         }
         if pool.free() == 1 && pool.reserved() == 0 && pool.is_plain() {
             let line = std::mem::take(&mut pool.waiters);
-            let holders = &self.tiers[label.index()].pools[site.index()].holders;
-            let holders: Vec<_> = holders.iter().map(|held| self.party(held.0)).collect();
+            let holders = self.holders_of(label, site);
             let pick = self.clear_winner(label, &line, &holders, None);
             self.tiers[label.index()].pools[site.index()].waiters = line;
             if let Some(id) = pick {
@@ -96,9 +130,9 @@ impl Core {
         holders: &[Party],
         key: Option<Resource>,
     ) -> Option<TransactionId> {
-        let Choice::Waiter(at) = self.choose(label, &line.0, holders) else { return None };
+        let Choice::Waiter(at) = self.choose(label, line.parties(), holders) else { return None };
         let (id, tier) =
-            (TransactionId::from_number(label, line.0[at].id), &self.tiers[label.index()]);
+            (TransactionId::from_number(label, line.parties()[at].id), &self.tiers[label.index()]);
         let want = &tier.get(id)?.queued()?.want;
         let unrivalled = |&(resource, mode): &(Resource, Mode)| {
             let entry = tier.entries.get(&resource).filter(|_| Some(resource) != key);

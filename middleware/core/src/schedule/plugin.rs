@@ -143,17 +143,24 @@ impl Core {
     pub(super) fn announce(&mut self, id: TransactionId) {
         let tier = &self.tiers[id.label.index()];
         let Some(wait) = tier.get(id).and_then(Transaction::queued) else { return };
-        let mut holders: Vec<_> = tier.blockers(id, &wait.want).collect();
-        for site in wait.want.connections.iter().filter(|_| wait.for_pool) {
-            holders.extend(tier.pools[site.index()].holders.iter().map(|held| held.0));
-        }
-        holders.sort_unstable();
-        holders.dedup();
-        let (arrival, holders) = (self.parties(&[id]), self.parties(&holders));
+        let holders = match wait.want.connections[..] {
+            [site] if wait.for_pool => self.holders_of(id.label, site),
+            _ => {
+                let mut holders: Vec<_> = tier.blockers(id, &wait.want).collect();
+                for site in wait.want.connections.iter().filter(|_| wait.for_pool) {
+                    holders.extend(tier.pools[site.index()].holders.iter().map(|held| held.id));
+                }
+                holders.sort_unstable();
+                holders.dedup();
+                self.parties(&holders)
+            }
+        };
+        let arrival = [self.party(id)];
         let note = self.consult(id.label, &arrival, &holders, Instance::arrive);
         if let Some(transaction) = self.get_mut(id) {
             transaction.note = note.unwrap_or_default();
         }
+        self.forget_party(id);
     }
 
     /// Asks who goes next among `waiters`, which is not empty.

@@ -1,6 +1,7 @@
 //! Counts the connections of one pool. The connections themselves are kept elsewhere.
 
 use tiergate_config::{Config, RoleId, SiteId};
+use tiergate_sdk::Party;
 
 use super::TransactionId;
 use super::handover::Line;
@@ -8,14 +9,21 @@ use super::handover::Line;
 pub struct Pool {
     /// Each role's reserve, then the rest.
     shares: Vec<Share>,
-    /// With the share that each one's connection came from.
-    pub holders: Vec<(TransactionId, usize)>,
+    pub holders: Vec<Holder>,
     /// Every queued request that needs a connection here, whatever else it is waiting for.
     pub waiters: Line,
     /// How many of those need another pool too. They would starve if newcomers always passed.
     pub spanning: usize,
     /// Whether the plugin is holding back someone who waits for this pool alone.
     pub held: bool,
+}
+
+pub struct Holder {
+    pub id: TransactionId,
+    /// The one that its connection came from.
+    share: usize,
+    /// As the plugin last saw it, if that still holds.
+    pub party: Option<Party>,
 }
 
 struct Share {
@@ -52,7 +60,7 @@ impl Pool {
         roles: impl Fn(TransactionId) -> &'a [RoleId],
     ) -> Self {
         let mut pool = Self { spanning: self.spanning, held: self.held, ..Self::new(config, site) };
-        self.holders.iter().for_each(|&(id, _)| pool.take(id, roles(id)));
+        self.holders.iter().for_each(|it| pool.take(it.id, roles(it.id)));
         pool
     }
 
@@ -85,19 +93,19 @@ impl Pool {
 
     /// The holders whose connections a transaction with these roles could take after them.
     pub fn holders_before(&self, roles: &[RoleId]) -> impl Iterator<Item = TransactionId> {
-        self.holders.iter().filter(move |(_, share)| self.is_open(*share, roles)).map(|(id, _)| *id)
+        self.holders.iter().filter(move |it| self.is_open(it.share, roles)).map(|it| it.id)
     }
 
     pub fn take(&mut self, id: TransactionId, roles: &[RoleId]) {
         let share = self.open_shares(roles).find(|&share| self.shares[share].free() > 0);
         let share = share.unwrap_or(self.shares.len() - 1);
         self.shares[share].used += 1;
-        self.holders.push((id, share));
+        self.holders.push(Holder { id, share, party: None });
     }
 
     pub fn give_back(&mut self, id: TransactionId) {
-        if let Some(at) = self.holders.iter().position(|(holder, _)| *holder == id) {
-            let (_, share) = self.holders.swap_remove(at);
+        if let Some(at) = self.holders.iter().position(|it| it.id == id) {
+            let Holder { share, .. } = self.holders.swap_remove(at);
             self.shares[share].used -= 1;
         }
     }
