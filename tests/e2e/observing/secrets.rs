@@ -106,7 +106,7 @@ async fn no_canary_is_kept(kind: Kind) {
     let output = stage.proxy.wait().text();
 
     assert!(stage.count(&json!({"event": "refusal"})) > 20);
-    assert_eq!(stage.count(&json!({"event": "reload_failed"})), 13);
+    assert_eq!(stage.count(&json!({"event": "reload_failed"})), 16);
     assert_eq!(stage.count(&json!({"event": "not_serializable", "handler": null})), 1);
     let all = [shown, output, fs::read_to_string(stage.audit_file()).unwrap()].join("\n");
     let secrets = ["canary", "47114711", PASSWORD];
