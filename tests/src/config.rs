@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::num::NonZeroU32;
+use std::sync::LazyLock;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -75,8 +76,9 @@ impl Config {
 
     #[must_use]
     pub fn user_with(self, name: &str, clearance: &str, keys: &str) -> Self {
-        let keys =
-            format!("password = '{}'\nclearance = '{clearance}'\n{keys}", verifier(PASSWORD));
+        // With a new salt, a reload would take it for a new password.
+        static VERIFIER: LazyLock<String> = LazyLock::new(|| verifier(PASSWORD));
+        let keys = format!("password = '{}'\nclearance = '{clearance}'\n{keys}", *VERIFIER);
         self.section(&format!("users.'{name}'"), &keys)
     }
 }
