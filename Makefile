@@ -5,9 +5,6 @@ NEED := CARGO='$(CARGO)' .ci/need
 CLIENTS := tests/clients
 export JDBC_JAR ?= /usr/share/java/postgresql.jar
 
-# Tests spend much of their time waiting for servers, so two for each core is quicker.
-export RUST_TEST_THREADS ?= $(shell echo $$((2 * $$(getconf _NPROCESSORS_ONLN))))
-
 .PHONY: demo clients test kills fuzz bench lint
 
 demo:
