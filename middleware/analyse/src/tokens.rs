@@ -43,6 +43,11 @@ pub fn is_comment(token: &ScanToken) -> bool {
     is_any(token, &[Token::SqlComment, Token::CComment])
 }
 
+/// What takes the place of a literal or a comment in a shape.
+fn stand_in(kind: i32) -> [u8; 2] {
+    [0, kind as u8]
+}
+
 fn is_constant(token: &ScanToken) -> bool {
     use Token::{Ascii45, Default, FalseP, NullP, TrueP};
     is_literal(token) || is_any(token, &[NullP, TrueP, FalseP, Default, Ascii45])
@@ -106,7 +111,7 @@ pub fn guess(script: &str) -> Option<(usize, Shape, Literals)> {
         let ends = text.get(at).is_none_or(|byte| is_space(byte) || b",)".contains(byte));
         if starts && ends && at - start <= MOST_DIGITS {
             shape.extend_from_slice(&text[copied..start]);
-            shape.extend_from_slice(&[0, Token::Iconst as u8]);
+            shape.extend_from_slice(&stand_in(Token::Iconst as i32));
             literals.push(start as u32..at as u32);
             at += text[at..].iter().take_while(|byte| is_space(byte)).count();
             copied = at;
@@ -141,7 +146,7 @@ impl<'a> Piece<'a> {
         for (index, token) in self.tokens.iter().enumerate() {
             if is_literal(token) || is_comment(token) {
                 shape.extend_from_slice(&script[copied..token.start as usize]);
-                shape.extend_from_slice(&[0, token.token as u8]);
+                shape.extend_from_slice(&stand_in(token.token));
                 copied = self.start_of(index + 1);
             }
         }
