@@ -4,7 +4,7 @@ use bytes::BytesMut;
 use tiergate_adapters::frame::backend::{self, Severity};
 use tiergate_adapters::frame::frontend::{self, Message, Target};
 use tiergate_adapters::{SqlError, frame};
-use tiergate_tests::{Kind, on_both_kinds};
+use tiergate_tests::{Kind, Reply, on_both_kinds};
 
 use super::Fuzzer;
 use crate::one_site;
@@ -26,7 +26,7 @@ fn conversation() -> BytesMut {
     frame::write(out, b'd', |out| out.extend_from_slice(b"2\tsouth\n"));
     frontend::copy_fail(out, "no");
     frontend::flush(out);
-    frontend::query(out, "TABLE patients");
+    frontend::query(out, "ROLLBACK; TABLE patients");
     std::mem::take(out)
 }
 
@@ -98,10 +98,17 @@ fn backend_messages() {
     fuzzer.finish();
 }
 
+/// Whether it is an internal error, other than the one with which Postgres answers an unknown type.
+fn is_internal(reply: &Reply) -> bool {
+    reply.tag == 'E'
+        && reply.gist().starts_with("XX")
+        && !backend::read_report(&reply.body).1.message.starts_with("cache lookup failed for type")
+}
+
 async fn damaged_messages_of_the_right_length_show_and_change_nothing(kind: Kind) {
     let (database, proxy) = one_site(kind, "pool_size = 1").await;
     let bystander = proxy.connect("low", "main").await;
-    let (mut fuzzer, whole) = (Fuzzer::new(100), conversation());
+    let (mut fuzzer, whole, mut completed) = (Fuzzer::new(100), conversation(), 0);
     while fuzzer.next_round() {
         let mut messages: Vec<_> =
             frame::split(&whole).map(|(tag, body)| (tag, body.to_vec())).collect();
@@ -113,12 +120,15 @@ async fn damaged_messages_of_the_right_length_show_and_change_nothing(kind: Kind
         let mut wire = proxy.login("low", "main").wire().await;
         wire.query("BEGIN");
         messages.iter().for_each(|(tag, body)| _ = wire.message(*tag, body));
-        let replies = wire.sync().hang_up().await.rest().await;
+        // With no Terminate the client would count as vanished, at whichever message was running.
+        let replies = wire.sync().message(b'X', &[]).hang_up().await.rest().await;
         let wards = bystander.rows("TABLE wards").await;
         fuzzer.watch(&proxy, &messages);
         let holds = wards == ["1|north"] && !replies.trace().contains("confidential");
-        fuzzer.judge(holds && !replies.trace().contains("(XX"), &messages, &replies);
+        fuzzer.judge(holds && !replies.0.iter().any(is_internal), &messages, &replies);
+        completed += usize::from(replies.gists('E').contains(&"42501".into()));
     }
     fuzzer.finish();
+    assert!(completed > 0, "no conversation got as far as its last statement");
     assert_eq!(database.one("SELECT name FROM wards").await, "north");
 }
