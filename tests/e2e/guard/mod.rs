@@ -7,6 +7,7 @@ mod footprints;
 mod generator;
 mod reading;
 mod server;
+mod storage;
 mod writing;
 
 use tiergate_tests::{Client, Config, Database, Kind, Proxy, Refusal};
@@ -27,15 +28,19 @@ const DATA: &str = "
 /// The site `main`, where `high_*` is high and the rest is low, but for these further `tables`.
 async fn site(setup: &str, tables: &str, functions: &str) -> (Database, Proxy) {
     let database = Kind::Postgres.database(&format!("{DATA}{setup}")).await;
+    let proxy = serve(&database, tables, functions);
+    (database, proxy)
+}
+
+fn serve(database: &Database, tables: &str, functions: &str) -> Proxy {
     let config = Config::three_levels()
         .section("roles.reader", "rights = { '*' = ['select'] }")
         .user_with("reader", "low", "roles = ['reader']")
         .user_with("admin", "high", "admin = true")
-        .site("main", &database, "")
+        .site("main", database, "")
         .section("sites.main.tables", &format!("'*' = 'low'\n'high_*' = 'high'\n{tables}"))
         .section("sites.main.functions", functions);
-    let proxy = TIERGATE.serve(config);
-    (database, proxy)
+    TIERGATE.serve(config)
 }
 
 /// The lines of a table of routes, without comments.

@@ -131,11 +131,18 @@ async fn commands_and_tables_of_sqlite_itself() {
         stage.assert_closed(script, sign, &["42501", "42601", "42P01"]).await;
     }
     // This build of SQLite leaves these out or off, so they have no leak to show.
-    for sql in
-        ["SELECT * FROM sqlite_dbpage", "SELECT * FROM sqlite_stmt", "SELECT load_extension('x')"]
-    {
-        let state = stage.low.outcome(sql).await;
-        assert!(["42501", "42P01"].contains(&state.as_str()), "{sql}: {state}");
+    for sql in [
+        "SELECT * FROM sqlite_dbpage",
+        "SELECT data FROM sqlite_dbpage('main')",
+        "SELECT data FROM \"SQLITE_DBPAGE\"",
+        "UPDATE sqlite_dbpage SET data = data",
+        "SELECT * FROM sqlite_stmt",
+        "SELECT load_extension('x')",
+        "SELECT load_extension('x', 'y')",
+        "SELECT \"LOAD_EXTENSION\"('x')",
+    ] {
+        let refusal = stage.low.fails("42501", sql).await;
+        assert!(!refusal.text().contains(CANARY), "{sql}: {refusal:?}");
     }
     stage.low.fails("42601", &vacuum).await;
     assert!(!copy.exists());
