@@ -118,6 +118,22 @@ async fn losing_a_pinned_connection_ends_the_session() {
 }
 
 #[tokio::test]
+async fn discard_temp_uncovers_a_hidden_table_with_its_own_label() {
+    let (database, proxy) = one_site(Kind::Postgres, "").await;
+    let mid = proxy.connect("mid", "main").await;
+    let hide = "CREATE TEMP TABLE patients (name text); CREATE TEMP TABLE wards (name text)";
+    for uncovered in ["TABLE patients", "UPDATE wards SET name = 'leak'"] {
+        mid.fails("42501", &format!("{hide}; {uncovered}; DISCARD TEMP; {uncovered}")).await;
+        mid.run(hide).await;
+        mid.run(&format!("BEGIN; {uncovered}; SAVEPOINT s; DISCARD TEMP")).await;
+        mid.fails("42501", uncovered).await;
+        mid.run(&format!("ROLLBACK TO s; {uncovered}; DISCARD TEMP; COMMIT")).await;
+        mid.fails("42501", uncovered).await;
+    }
+    assert_eq!(database.one("SELECT name FROM wards").await, "north");
+}
+
+#[tokio::test]
 async fn nowait_and_skip_locked_do_not_wait_in_the_proxy() {
     let (_database, proxy) = one_site(Kind::Postgres, "").await;
     let (client, other) = two_clients(&proxy).await;

@@ -10,10 +10,11 @@ use std::time::Duration;
 use futures_util::future::{join_all, select_all};
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::SiteId;
+use tiergate_core::schedule::Request;
 use tokio::time::timeout;
 
 use super::Session;
-use crate::link::Link;
+use crate::link::{CatalogView, Link};
 use crate::wire::Fault;
 
 /// The longest wait for a site to say what a connection holds, or to drop it.
@@ -67,13 +68,26 @@ impl Session {
         ))
     }
 
-    /// Runs a statement that only removes such state, at each site that may have some.
+    /// Runs a statement that only removes such state, at each site that may have some. It is part
+    /// of the transaction, so a rollback brings the state back.
     pub(super) async fn at_pinned_sites(&mut self, text: &str) -> Result<(), Fault> {
         let pinned = self.links.iter().filter(|link| link.is_pinned());
         for site in pinned.map(|link| link.site).collect::<Vec<_>>() {
-            let link = self.link(site, false).await?;
+            self.turn_to(site, true).await?;
+            self.transaction.started = true;
+            let (reading, mark) = (self.reading(), self.transaction.savepoint_serial);
+            self.acquire(Request { reading, mark, ..Request::default() }).await?;
+            let link = self.granted_link(site, true).await?;
             link.call_script(text);
             link.doubt_pin();
+            // A temporary table may have hidden a table with another label.
+            if !matches!(link.catalog, CatalogView::Shared) {
+                link.catalog = CatalogView::Outdated;
+                link.subtransaction.iter_mut().for_each(|open| open.ran_ddl = true);
+                self.scope = None;
+                self.transaction.journal.gap =
+                    Some((mark + 1, "DISCARD TEMP and UNLISTEN cannot be replayed"));
+            }
             self.settle().await?;
         }
         Ok(())

@@ -4,6 +4,7 @@ mod cases;
 mod generator;
 mod random;
 mod script;
+mod state;
 mod strain;
 
 use std::fmt;
