@@ -7,7 +7,7 @@ use rusqlite::functions::Context;
 use rusqlite::types::{Value, ValueRef};
 
 use super::{Volatility, documents, register};
-use crate::error::{Result, fail, refuse_if};
+use crate::error::{Result, fail, refuse_if, unsupported};
 use crate::settings::DEFAULTS;
 use crate::shared::Shared;
 use crate::value::interval::Interval;
@@ -50,10 +50,19 @@ pub fn element(value: ValueRef<'_>) -> Result<Option<String>> {
     })
 }
 
-const FUNCTIONS: [(&str, i32, Glue); 11] = [
+const FUNCTIONS: [(&str, i32, Glue); 12] = [
     ("pg_read", 3, |context, _| {
         let of = type_at(context, 1)?;
         stored::store(of, stored::load_column(of, context.get_raw(0), text_at(context, 2)?)?)
+    }),
+    // A number would compare and sort wrongly as the text that its column is taken for.
+    ("pg_text", 2, |context, _| match context.get_raw(0) {
+        value @ (ValueRef::Null | ValueRef::Text(_)) => owned(value),
+        _ => Err(unsupported(format!(
+            "using column \"{}\", which has no declared type and is not text,",
+            text_at(context, 1)?
+        ))
+        .with_hint("Cast it to its type, as in total::bigint.")),
     }),
     ("pg_cast", 4, |context, shared| {
         let ((value, from), to) = (typed(context)?, type_at(context, 2)?);

@@ -14,6 +14,8 @@ pub enum Storage {
     Coerced,
     /// They take various forms, and SQLite stores what it is given.
     Untyped,
+    /// Another program's view works them out, so text is only a guess at their type.
+    Computed,
 }
 
 /// The name to declare. SQLite gives any name that contains INT integer affinity.

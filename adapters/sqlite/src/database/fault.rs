@@ -110,7 +110,8 @@ impl Database {
                 .map(|index| index.name.clone())
         });
         let named = subject.strip_prefix("index ").map(|name| name.trim_matches('\'').to_owned());
-        let name = named.or(known).unwrap_or_else(|| format!("{table}_pkey"));
+        let key = || self.schema.tables.get(table)?.key_name.clone();
+        let name = named.or(known).or_else(key).unwrap_or_else(|| format!("{table}_pkey"));
         let error = error!("23505", "duplicate key value violates unique constraint \"{name}\"");
         with_fields(error, &[(b't', table), (b'n', &name)])
     }

@@ -4,6 +4,7 @@ mod capture;
 mod catalog;
 mod copies;
 pub mod declared;
+pub mod definition;
 mod exception;
 mod fault;
 mod image;
@@ -37,7 +38,7 @@ pub use self::redo::{Forgotten, Ready};
 use self::schema::Schema;
 use self::wall::Wall;
 use crate::builtin;
-use crate::error::{Result, SqlError, error};
+use crate::error::{Result, SqlError, error, refuse_if};
 use crate::shared::Shared;
 use crate::value::{MAX_VALUE_SIZE, text};
 
@@ -254,6 +255,14 @@ impl Database {
             let set = self.connection.set_db_config(DbConfig::SQLITE_DBCONFIG_DEFENSIVE, on);
             set.map(drop).map_err(|cause| error!("XX000", "{cause}"))
         };
+        let layout =
+            format!("PRAGMA main.table_xinfo({})", crate::value::stored::quote_name(table));
+        let layout = || {
+            self.rows(&layout, |row| {
+                (row.text(1), row.text(2), [3, 5, 6].map(|flag| row.integer(flag)))
+            })
+        };
+        let before = layout()?;
         let (table, sql) =
             (crate::value::stored::quote_text(table), crate::value::stored::quote_text(sql));
         defend(false)?;
@@ -264,7 +273,8 @@ impl Database {
         defend(true).and(written).and(reset)?;
         // Real DDL parses the new text, tells other connections, and makes a rollback reload it.
         self.run("CREATE VIEW tiergate_redefined AS SELECT 1")?;
-        self.run("DROP VIEW tiergate_redefined")
+        self.run("DROP VIEW tiergate_redefined")?;
+        refuse_if(layout()? != before, "this change to this table")
     }
 
     /// Compiles a client's translated statement, and checks all that it reaches.

@@ -131,6 +131,19 @@ impl Program {
         }
     }
 
+    /// The declared type of the table's column that a result column comes from, if there is one.
+    pub fn declared_type(&self, index: usize) -> String {
+        // SAFETY: the statement is live, and the name is copied before the next call on it.
+        unsafe {
+            let name = ffi::sqlite3_column_decltype(self.statement.as_ptr(), index as c_int);
+            if name.is_null() {
+                String::new()
+            } else {
+                CStr::from_ptr(name).to_string_lossy().into_owned()
+            }
+        }
+    }
+
     /// A column of the current row, or NULL if there is none.
     pub fn column(&self, index: usize) -> ValueRef<'_> {
         let (statement, index) = (self.statement.as_ptr(), index as c_int);

@@ -9,13 +9,15 @@ use tiergate_adapters::catalog::{ForeignKey, KeyAction, Name, RelationKind};
 
 use super::declared::{self, Storage};
 use super::outbox::PUBLISHED;
-use super::{Database, program};
+use super::{Database, definition, program};
 use crate::error::{Result, error};
 use crate::value::stored::quote_name;
 use crate::value::{Kind, Type};
 
 /// In a unique index that stands for a primary key added later.
 pub const PRIMARY_MARK: &str = "/*pg primary*/";
+/// In a unique index that stands for a constraint, and after the name of a table's primary key.
+pub const KEY_MARK: &str = "/*pg key*/";
 /// On a serial key that is GENERATED ALWAYS.
 pub const ALWAYS_MARK: &str = "/*pg always*/";
 /// Starts the list of a view's column types, which ends with the comment.
@@ -38,6 +40,8 @@ pub struct Table {
     pub sql: String,
     pub columns: Vec<Rc<Column>>,
     pub primary_key: Vec<String>,
+    /// The name of a primary key that is part of the table's definition.
+    pub key_name: Option<String>,
     /// In a table WITHOUT ROWID, the place and collation of each column of the key.
     pub stored_key: Vec<(usize, String)>,
     pub indexes: Vec<Index>,
@@ -64,9 +68,14 @@ pub struct Column {
     pub indexed: bool,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Index {
     pub name: String,
+    /// Empty if it is automatic.
+    pub sql: String,
+    /// Whether it stands for a PRIMARY KEY or UNIQUE constraint.
+    pub constraint: bool,
+    pub partial: bool,
     pub unique: bool,
     pub primary: bool,
     /// Whether it comes from the table's definition, and so has no name of its own in SQLite.
@@ -82,6 +91,16 @@ pub fn is_reserved(name: &str) -> bool {
 
 pub fn public(name: &str) -> Name {
     Name { schema: "public".to_owned(), name: name.to_owned() }
+}
+
+impl Index {
+    /// Whether a foreign key to `columns` can rest on it.
+    pub fn is_key(&self, columns: &[String]) -> bool {
+        self.unique
+            && !self.partial
+            && self.columns.len() == columns.len()
+            && self.columns.iter().all(|name| columns.contains(name))
+    }
 }
 
 impl Table {
@@ -135,8 +154,9 @@ impl Schema {
                 Err(error) if kind == RelationKind::Table || error.state.as_str() != "0A000" => {
                     return Err(error);
                 }
-                _ => tables.insert(name, table),
-            };
+                _ => table.name_key(),
+            }
+            tables.insert(name, table);
         }
         let keys: HashMap<_, _> =
             tables.iter().map(|(name, table)| (name.clone(), table.primary_key.clone())).collect();
@@ -161,7 +181,9 @@ impl Schema {
     }
 
     pub fn has_name(&self, name: &str) -> bool {
-        self.tables.contains_key(name) || self.index(name).is_some()
+        self.tables.contains_key(name)
+            || self.index(name).is_some()
+            || self.tables.values().any(|table| table.key_name.as_deref() == Some(name))
     }
 
     /// The other tables that have a foreign key to `name`.
@@ -185,8 +207,13 @@ impl Table {
             })?;
         self.stored_key = key.into_iter().flatten().collect();
         let list = format!("PRAGMA index_list({})", quote_name(&self.name));
-        for (name, unique, origin) in database.rows(&list, |row| {
-            (row.text(1).to_ascii_lowercase(), row.integer(2) != 0, row.text(3))
+        for (name, unique, origin, partial) in database.rows(&list, |row| {
+            (
+                row.text(1).to_ascii_lowercase(),
+                row.integer(2) != 0,
+                row.text(3),
+                row.integer(4) != 0,
+            )
         })? {
             let mut parts =
                 database.rows(&format!("PRAGMA index_xinfo({})", quote_name(&name)), |row| {
@@ -199,10 +226,10 @@ impl Table {
             parts.retain(|(_, _, key)| *key);
             let collated = parts.iter().any(|(_, collated, _)| *collated);
             let columns: Vec<_> = parts.into_iter().map(|(name, ..)| name).collect();
-            let marked = definitions
-                .get(&name)
-                .is_some_and(|sql| sql.ends_with(&format!("{PRIMARY_MARK})")));
-            let primary = origin == "pk" || marked && unique;
+            let sql = definitions.get(&name).cloned().unwrap_or_default();
+            let marked = |mark| unique && sql.ends_with(&format!("{mark})"));
+            let primary = origin == "pk" || marked(PRIMARY_MARK);
+            let constraint = origin != "c" || primary || marked(KEY_MARK);
             let name = match origin.as_str() {
                 "pk" => format!("{}_pkey", self.name),
                 "u" => format!("{}_{}_key", self.name, columns.join("_")),
@@ -213,6 +240,9 @@ impl Table {
             }
             self.indexes.push(Index {
                 name,
+                sql,
+                constraint,
+                partial,
                 unique,
                 primary,
                 automatic: origin != "c",
@@ -221,6 +251,21 @@ impl Table {
             });
         }
         Ok(())
+    }
+
+    /// Another program's name for a key need not be unique in the file, so it is not used.
+    fn name_key(&mut self) {
+        let index = self.indexes.iter().position(|index| index.primary && index.automatic);
+        if index.is_none() && !self.columns.iter().any(|column| column.serial) {
+            return;
+        }
+        let clauses = self.sql.contains(KEY_MARK).then(|| definition::clauses(self)).flatten();
+        let key = clauses.into_iter().flatten().find(|clause| clause.kind == "primary");
+        let name = key.map_or_else(|| format!("{}_pkey", self.name), |key| key.name);
+        if let Some(index) = index {
+            self.indexes[index].name.clone_from(&name);
+        }
+        self.key_name = Some(name);
     }
 
     fn load_foreign_keys(&mut self, database: &Database) -> Result<()> {
@@ -251,6 +296,12 @@ impl Table {
             |kind: &Kind| self.sql.contains(&format!("CONSTRAINT pg_serial_{} CHECK", kind.name()));
         let serial_kind = [Kind::Int2, Kind::Int4, Kind::Int8].into_iter().find(marked);
         let keyed_by_index = self.indexes.iter().any(|index| index.primary);
+        let foreign_view = self.kind == RelationKind::View && !self.sql.contains(TYPES_MARK);
+        // SQLite also says BLOB of a view's column whose source has no type, or several.
+        let from_blob = |place| {
+            let all = database.compile_own(&format!("SELECT * FROM {}", quote_name(&self.name)));
+            all.is_ok_and(|all| all.declared_type(place).to_ascii_uppercase().contains("BLOB"))
+        };
         let columns =
             database.rows(&format!("PRAGMA table_xinfo({})", quote_name(&self.name)), |row| {
                 let (written, declared) =
@@ -259,10 +310,14 @@ impl Table {
                 let serial =
                     row.integer(5) != 0 && !keyed_by_index && self.kind == RelationKind::Table;
                 let serial_kind = serial_kind.filter(|_| serial);
-                let (of, storage) = serial_kind.map_or_else(
-                    || declared::interpret(&declared),
-                    |kind| (kind.into(), Storage::Normal),
-                );
+                let (of, storage) = match (serial_kind, declared.as_str()) {
+                    (Some(kind), _) => (kind.into(), Storage::Normal),
+                    (_, "" | "NUM") if foreign_view => (Kind::Text.into(), Storage::Computed),
+                    (_, "BLOB") if foreign_view && !from_blob(row.integer(0) as usize) => {
+                        (Kind::Text.into(), Storage::Computed)
+                    }
+                    _ => declared::interpret(&declared),
+                };
                 // A virtual table's hidden columns are its arguments.
                 (row.integer(6) != 1).then(|| Column {
                     label: format!("{}.{name}", self.name),

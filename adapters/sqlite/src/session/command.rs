@@ -78,6 +78,11 @@ impl Session {
 
     fn define(&mut self, node: &NodeEnum) -> Result<String> {
         let tag = ddl::tag(node).ok_or_else(|| tree::unsupported_node(node))?;
+        if matches!(node, NodeEnum::IndexStmt(index) if index.concurrent)
+            || matches!(node, NodeEnum::DropStmt(drop) if drop.concurrent)
+        {
+            self.forbid_block(&format!("{tag} CONCURRENTLY"))?;
+        }
         self.begin_write(tag)?;
         self.transaction.changed_schema = true;
         let mut notices = Vec::new();

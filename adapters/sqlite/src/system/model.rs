@@ -179,7 +179,8 @@ impl Model {
         for (oid, table) in tables.values() {
             model.add_table(*oid, table, &tables)?;
             let row_key = table.columns.iter().find(|column| column.serial).map(|column| Index {
-                name: format!("{}_pkey", table.name),
+                name: table.key_name.clone().unwrap_or_default(),
+                constraint: true,
                 unique: true,
                 primary: true,
                 automatic: true,
@@ -330,7 +331,7 @@ impl Model {
             Some(terms) => items(terms).map(expression).collect(),
             None => index.columns.iter().map(|name| Some(shown(table, name))).collect(),
         };
-        if index.primary || index.automatic {
+        if index.constraint {
             let (kind, words) = if index.primary { ("p", "PRIMARY KEY") } else { ("u", "UNIQUE") };
             let definition = Some(format!("{words} ({})", listed(table, &index.columns)));
             let name = index.name.clone();

@@ -213,8 +213,13 @@ impl Translator<'_> {
         );
         let mut identity = None;
         if let Some(conflict) = &insert.on_conflict_clause {
-            sql += &self.on_conflict(conflict, &subject)?;
+            let (subqueries, clause) = (self.subqueries, self.on_conflict(conflict, &subject)?);
+            sql += &clause;
             if conflict.action() == OnConflictAction::OnconflictUpdate && rows != Some(1) {
+                refuse_if(
+                    self.subqueries > subqueries && self.rereads(&clause, &with, &subject.table),
+                    "a subquery on the changed table in ON CONFLICT, with several rows,",
+                )?;
                 let key = subject
                     .table
                     .primary_key
@@ -227,8 +232,12 @@ impl Translator<'_> {
                 });
             }
         }
-        let mut plan =
-            self.returning(Plan::new(Verb::Insert, sql), &insert.returning_clause, &subject)?;
+        let mut plan = self.returning(
+            Plan::new(Verb::Insert, sql),
+            &insert.returning_clause,
+            &subject,
+            &with,
+        )?;
         if let Some(identity) = identity {
             plan.sql +=
                 &format!("{} {identity}", if plan.outputs.is_some() { "," } else { " RETURNING" });
@@ -346,11 +355,13 @@ impl Translator<'_> {
             return self.index_definition(table, &infer.index_elems, &infer.where_clause, true);
         }
         let name = infer.conname.to_ascii_lowercase();
-        let columns = match table.indexes.iter().find(|index| index.unique && index.name == name) {
+        let columns = match table
+            .indexes
+            .iter()
+            .find(|index| index.constraint && index.name == name)
+        {
             Some(index) => &index.columns,
-            None if name == format!("{}_pkey", table.name) && !table.primary_key.is_empty() => {
-                &table.primary_key
-            }
+            None if table.key_name.as_ref() == Some(&name) => &table.primary_key,
             None => {
                 fail!("42704", "constraint \"{name}\" for table \"{}\" does not exist", table.name)
             }
@@ -397,7 +408,7 @@ impl Translator<'_> {
         }
         let sql =
             format!("{with}UPDATE{} {target} SET {assignments}{from}{filter}", subject.or_abort());
-        self.returning(Plan::new(Verb::Update, sql), &update.returning_clause, &subject)
+        self.returning(Plan::new(Verb::Update, sql), &update.returning_clause, &subject, &with)
     }
 
     pub(super) fn delete(&mut self, delete: &DeleteStmt) -> Result<Plan> {
@@ -415,7 +426,7 @@ impl Translator<'_> {
             };
         }
         let sql = format!("{with}DELETE FROM {target}{filter}");
-        self.returning(Plan::new(Verb::Delete, sql), &delete.returning_clause, &subject)
+        self.returning(Plan::new(Verb::Delete, sql), &delete.returning_clause, &subject, &with)
     }
 
     fn returning(
@@ -423,6 +434,7 @@ impl Translator<'_> {
         mut plan: Plan,
         returning: &Option<ReturningClause>,
         subject: &Subject,
+        with: &str,
     ) -> Result<Plan> {
         let Some(returning) = returning else { return Ok(plan) };
         refuse_if(!returning.options.is_empty(), "RETURNING WITH")?;
@@ -443,10 +455,8 @@ impl Translator<'_> {
             targets.iter().map(|target| self.target(target)).collect::<Result<Vec<_>>>()?;
         self.settle_outputs(&mut fields)?;
         let values = list(fields.iter().map(|field| field.value.raw()));
-        // It would see the rows changed so far, where Postgres's sees none.
-        let rereads = values.contains(&format!("{} AS ", quote_name(&subject.table.name)));
         refuse_if(
-            self.subqueries > subqueries && rereads,
+            self.subqueries > subqueries && self.rereads(&values, with, &subject.table),
             "a subquery on the changed table in RETURNING",
         )?;
         plan.sql += &format!(" RETURNING {values}");

@@ -1,5 +1,6 @@
 //! Conversions between types, and the type that several values have in common.
 
+use super::scope::read;
 use super::system::is_reg;
 use super::{Expr, Form, Translator};
 use crate::builtin::Volatility;
@@ -65,17 +66,28 @@ impl Translator<'_> {
             _ if context == Context::Explicit => fail!("42846", "cannot cast type {from} to {to}"),
             _ => fail!("42804", "a value of type {from} is used where {to} is needed"),
         }
+        // A cast says what the type is, so the value need not be text.
+        if let Some(column) = value.column()
+            && column.storage == Storage::Computed
+            && context == Context::Explicit
+        {
+            value = Expr::new(read(value.raw(), column), from);
+        }
         if cast::is_free(from, to) {
             return Ok(Expr { of: to, ..value });
         }
+        let literal = from.kind == Kind::Unknown;
         // A literal is read as the type, where a text would keep its trailing spaces and so on.
         let from = if from.kind == Kind::Unknown { Kind::Text.into() } else { from };
         let explicit = context == Context::Explicit;
         let timed = |of: Type| of.kind.is_dated() || matches!(of.kind, Kind::Time | Kind::Interval);
         let shown = to.kind.is_string() && (from.kind.is_float() || from.kind == Kind::Bytea);
         let stable = timed(from) || timed(to) || shown;
+        // A definition keeps a literal's value, but casts by the settings and clock of each use.
+        let zoned = (from.kind == Kind::Timestamptz) != (to.kind == Kind::Timestamptz);
+        let fixed = literal || !(zoned || shown || from.kind.is_string());
         if let Form::Constant(constant) = &value.form
-            && (!stable || self.in_schema || constant.is_null())
+            && (!stable || self.in_schema && fixed || constant.is_null())
         {
             let folded = cast::cast(
                 constant.clone(),

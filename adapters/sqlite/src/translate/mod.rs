@@ -12,6 +12,7 @@ pub mod ddl;
 mod expression;
 mod from;
 mod guard;
+mod reread;
 mod scope;
 mod select;
 mod system;

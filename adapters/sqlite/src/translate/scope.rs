@@ -105,6 +105,11 @@ pub fn find<'a>(fields: &'a [Field], name: &str) -> Result<Option<&'a Field>> {
     }
 }
 
+/// The SQL that puts a stored value in normal form.
+pub fn read(raw: &str, column: &Column) -> String {
+    format!("pg_read({raw}, {}, {})", column.of.code(), quote_text(&column.label))
+}
+
 impl Expr {
     pub(super) fn stored(raw: String, column: &Rc<Column>, not_null: bool) -> Self {
         // Text affinity leaves nothing to put in normal form.
@@ -112,8 +117,10 @@ impl Expr {
             column.storage == Storage::Normal && column.of.scalar().is_some_and(Kind::is_string);
         let sql = if plain {
             raw.clone()
+        } else if column.storage == Storage::Computed {
+            format!("pg_text({raw}, {})", quote_text(&column.label))
         } else {
-            format!("pg_read({raw}, {}, {})", column.of.code(), quote_text(&column.label))
+            read(&raw, column)
         };
         Self { sql, of: column.of, form: Form::Stored { raw, column: Rc::clone(column), not_null } }
     }

@@ -10,7 +10,8 @@ use super::tree::{self, each, required};
 use super::{Translator, list};
 use crate::builtin::Volatility;
 use crate::database::declared::{self, Storage};
-use crate::database::schema::{ALWAYS_MARK, Column, PRIMARY_MARK, Table};
+use crate::database::definition::{mentions, usual_name};
+use crate::database::schema::{ALWAYS_MARK, Column, KEY_MARK, PRIMARY_MARK, Table};
 use crate::error::{Result, fail, refuse_if, unsupported};
 use crate::value::stored::quote_name;
 use crate::value::{Kind, Type, cast};
@@ -59,6 +60,16 @@ pub fn read_column(table: &str, definition: &ColumnDef, rules: &mut Vec<Rule>) -
     refuse_if(super::system::is_reg(of), "a column that holds an object's name")?;
     let mut column =
         Column { serial: serial.is_some(), ..new_column(table, &definition.colname, of) };
+    let count = |kinds: &[ConstrType]| {
+        each!(definition.constraints, Constraint).filter(|it| kinds.contains(&it.contype())).count()
+    };
+    let sources =
+        [ConstrType::ConstrDefault, ConstrType::ConstrIdentity, ConstrType::ConstrGenerated];
+    if count(&sources) + usize::from(column.serial) > 1
+        || count(&[ConstrType::ConstrNull]) > 0 && count(&[ConstrType::ConstrNotnull]) > 0
+    {
+        fail!("42601", "conflicting declarations for column \"{}\"", definition.colname);
+    }
     for constraint in each!(definition.constraints, Constraint) {
         match (constraint.contype(), rules.last_mut()) {
             (ConstrType::ConstrNotnull, _) => column.not_null = true,
@@ -114,23 +125,50 @@ fn quoted(columns: &[Rc<Column>]) -> String {
     list(columns.iter().map(|column| quote_name(&column.name)))
 }
 
-/// The index that enforces a PRIMARY KEY or UNIQUE constraint under a name of its own.
-pub fn key_index(table: &Table, rule: &Rule) -> Result<(String, String)> {
-    let columns = key_columns(table, rule)?;
-    let primary = rule.0.contype() == ConstrType::ConstrPrimary;
-    let name = match rule.0.conname.as_str() {
-        "" if primary => format!("{}_pkey", table.name),
-        "" => format!("{}_{}_key", table.name, names(&columns).join("_")),
-        name => name.to_ascii_lowercase(),
-    };
-    let mark = if primary { PRIMARY_MARK } else { "" };
-    let sql = format!(
+/// Adds a constraint's name to those `taken` in its table. One with none gets `usual`, with a
+/// number after it if that is taken or `in_use`.
+fn claim_name(
+    rule: &Constraint,
+    usual: String,
+    taken: &mut Vec<String>,
+    in_use: impl Fn(&str) -> bool,
+) -> Result<String> {
+    let mut name = rule.conname.clone();
+    if taken.contains(&name) {
+        fail!("42710", "constraint \"{name}\" already exists");
+    }
+    if name.is_empty() {
+        name.clone_from(&usual);
+        let mut number = 0;
+        while taken.contains(&name) || in_use(&name) {
+            number += 1;
+            name = format!("{usual}{number}");
+        }
+    }
+    taken.push(name.clone());
+    Ok(name)
+}
+
+pub fn foreign_key_name(table: &Table, rule: &Rule, taken: &mut Vec<String>) -> Result<String> {
+    let usual = usual_name(&table.name, "foreign", &names(&key_columns(table, rule)?));
+    claim_name(&rule.0, usual, taken, |_| false)
+}
+
+/// The index that enforces a PRIMARY KEY or UNIQUE constraint, and can be dropped with it.
+pub fn key_index(table: &Table, rule: &Rule, name: &str) -> Result<String> {
+    let mark = if rule.0.contype() == ConstrType::ConstrPrimary { PRIMARY_MARK } else { KEY_MARK };
+    Ok(format!(
         "CREATE UNIQUE INDEX {} ON {} ({}{mark})",
-        quote_name(&name),
+        quote_name(name),
         quote_name(&table.name),
-        quoted(&columns)
-    );
-    Ok((name, sql))
+        quoted(&key_columns(table, rule)?)
+    ))
+}
+
+/// A primary key inside a table's definition, with its name.
+fn primary_key_sql(table: &Table) -> String {
+    let name = quote_name(table.key_name.as_deref().unwrap_or_default());
+    format!("CONSTRAINT {name} {KEY_MARK} PRIMARY KEY")
 }
 
 pub fn check_key_options(key: &Constraint) -> Result<()> {
@@ -186,8 +224,9 @@ impl Translator<'_> {
                 column.of.kind.name()
             );
             return Ok(format!(
-                "{name} INTEGER {} PRIMARY KEY AUTOINCREMENT {check}",
-                if always { ALWAYS_MARK } else { "" }
+                "{name} INTEGER {} {} AUTOINCREMENT {check}",
+                if always { ALWAYS_MARK } else { "" },
+                primary_key_sql(table)
             ));
         }
         let mut sql = column_head(&column.shown, column.of);
@@ -212,15 +251,33 @@ impl Translator<'_> {
         Ok(sql)
     }
 
-    pub(super) fn check_sql(&mut self, table: &Table, (check, _): &Rule) -> Result<String> {
+    /// The name of a new PRIMARY KEY or UNIQUE constraint, which no relation may have.
+    pub(super) fn key_name(
+        &self,
+        table: &Table,
+        rule: &Rule,
+        taken: &mut Vec<String>,
+    ) -> Result<String> {
+        let kind = if rule.0.contype() == ConstrType::ConstrPrimary { "primary" } else { "unique" };
+        let usual = usual_name(&table.name, kind, &names(&key_columns(table, rule)?));
+        let in_use = |name: &str| name == table.name || self.database.schema.has_name(name);
+        let given = rule.0.conname.to_ascii_lowercase();
+        if !given.is_empty() && in_use(&given) {
+            fail!("42P07", "relation \"{given}\" already exists");
+        }
+        Ok(claim_name(&rule.0, usual, taken, in_use)?.to_ascii_lowercase())
+    }
+
+    pub(super) fn check_sql(
+        &mut self,
+        table: &Table,
+        (check, _): &Rule,
+        taken: &mut Vec<String>,
+    ) -> Result<String> {
         let test = self.kept(table, |this| this.condition(required(&check.raw_expr)?))?;
-        let mut used =
-            table.columns.iter().filter(|column| test.contains(&quote_name(&column.name)));
-        let name = match (check.conname.as_str(), used.next(), used.next()) {
-            ("", Some(only), None) => format!("{}_{}_check", table.name, only.name),
-            ("", ..) => format!("{}_check", table.name),
-            (name, ..) => name.to_owned(),
-        };
+        let (mut used, group) = (names(&table.columns), format!("({test})"));
+        used.retain(|name| mentions(&group, name));
+        let name = claim_name(check, usual_name(&table.name, "check", &used), taken, |_| false)?;
         Ok(format!("CONSTRAINT {} CHECK ({test})", quote_name(&name)))
     }
 
@@ -235,12 +292,13 @@ impl Translator<'_> {
         Ok(format!("DEFAULT ({})", value.sql))
     }
 
-    pub(super) fn foreign_key_sql(&mut self, table: &Table, rule: &Rule) -> Result<String> {
-        let columns = key_columns(table, rule)?;
-        let name = match rule.0.conname.as_str() {
-            "" => format!("{}_{}_fkey", table.name, names(&columns).join("_")),
-            name => name.to_owned(),
-        };
+    pub(super) fn foreign_key_sql(
+        &mut self,
+        table: &Table,
+        rule: &Rule,
+        taken: &mut Vec<String>,
+    ) -> Result<String> {
+        let (columns, name) = (key_columns(table, rule)?, foreign_key_name(table, rule, taken)?);
         let references = self.references_sql(table, rule)?;
         Ok(format!(
             "CONSTRAINT {} FOREIGN KEY ({}) {references}",
@@ -273,8 +331,8 @@ impl Translator<'_> {
         let same = |key: &[String]| {
             key.len() == wanted.len() && key.iter().all(|name| wanted.contains(name))
         };
-        let unique = same(&target.primary_key)
-            || target.indexes.iter().any(|index| index.unique && same(&index.columns));
+        let unique =
+            same(&target.primary_key) || target.indexes.iter().any(|index| index.is_key(&wanted));
         if !unique || targets.len() != columns.len() {
             fail!(
                 "42830",
@@ -343,11 +401,12 @@ impl Translator<'_> {
                 other => return Err(tree::unsupported_node(other)),
             }
         }
-        let (mut constraints, mut indexes) = (Vec::new(), Vec::new());
+        let (mut constraints, mut indexes, mut taken) = (Vec::new(), Vec::new(), Vec::new());
         // Keys come first, since a foreign key may refer to one.
-        let (keys, others): (Vec<_>, Vec<_>) = rules.iter().partition(|(rule, _)| {
+        let (mut keys, others): (Vec<_>, Vec<_>) = rules.iter().partition(|(rule, _)| {
             matches!(rule.contype(), ConstrType::ConstrPrimary | ConstrType::ConstrUnique)
         });
+        keys.sort_by_key(|(rule, _)| rule.contype() != ConstrType::ConstrPrimary);
         for rule in keys {
             check_key_options(&rule.0)?;
             let (columns, primary) =
@@ -355,11 +414,20 @@ impl Translator<'_> {
             if primary && !std::mem::replace(&mut table.primary_key, names(&columns)).is_empty() {
                 fail!("42P16", "multiple primary keys for table \"{name}\" are not allowed");
             }
-            match (primary, rule.0.conname.is_empty()) {
-                (true, _) if columns.iter().any(|column| column.serial) => {}
-                (true, true) => constraints.push(format!("PRIMARY KEY ({})", quoted(&columns))),
-                (false, true) => constraints.push(format!("UNIQUE ({})", quoted(&columns))),
-                (_, false) => indexes.push(key_index(&table, rule)?.1),
+            let unnamed = rule.0.conname.is_empty();
+            if unnamed && table.indexes.iter().any(|key| key.columns == names(&columns)) {
+                continue;
+            }
+            let key_name = self.key_name(&table, rule, &mut taken)?;
+            let serial = columns.iter().any(|column| column.serial);
+            if primary && (serial || unnamed) {
+                table.key_name = Some(key_name);
+                if !serial {
+                    constraints.push(format!("{} ({})", primary_key_sql(&table), quoted(&columns)));
+                }
+            } else {
+                self.database.wall.check(&key_name, Reach::None)?;
+                indexes.push(key_index(&table, rule, &key_name)?);
             }
             table.indexes.push(crate::database::schema::Index {
                 unique: true,
@@ -369,8 +437,8 @@ impl Translator<'_> {
         }
         for rule in others {
             constraints.push(match rule.0.contype() {
-                ConstrType::ConstrCheck => self.check_sql(&table, rule)?,
-                ConstrType::ConstrForeign => self.foreign_key_sql(&table, rule)?,
+                ConstrType::ConstrCheck => self.check_sql(&table, rule, &mut taken)?,
+                ConstrType::ConstrForeign => self.foreign_key_sql(&table, rule, &mut taken)?,
                 _ => return Err(unsupported("this constraint")),
             });
         }

@@ -285,3 +285,29 @@ async fn deep_statements_do_not_overflow_the_stack() {
     assert_eq!(peer.ask(&format!("SELECT 0{}", " + 1".repeat(1100))).await, "54001");
     assert_eq!(peer.ask(&format!("SELECT 1{}", " UNION SELECT 1".repeat(200))).await, "1");
 }
+
+#[tokio::test]
+async fn a_subquery_never_sees_its_own_statements_changes() {
+    let file = File::new(
+        "CREATE TABLE t (k INTEGER PRIMARY KEY, n INT); INSERT INTO t VALUES (1, 1), (2, 2);
+         CREATE TABLE c (k INT REFERENCES t ON DELETE CASCADE); INSERT INTO c VALUES (1);
+         CREATE TABLE other (t INT); INSERT INTO other VALUES (7); CREATE VIEW v AS SELECT * FROM t;",
+    );
+    let upsert = |rows, value| {
+        format!("INSERT INTO t VALUES {rows} ON CONFLICT (k) DO UPDATE SET n = {value} RETURNING n")
+    };
+    let mut peer = file.connect().await;
+    peer.expect(&[
+        (&upsert("(1, 0), (2, 0)", "(SELECT max(n) + 1 FROM t x WHERE x.k <> t.k)"), "0A000"),
+        (&upsert("(1, 0)", "(SELECT max(n) + 1 FROM t)"), "3"),
+        (&upsert("(1, 0), (2, 0)", "(SELECT other.t FROM other)"), "7, 7"),
+        ("UPDATE t SET n = 0 RETURNING (SELECT n FROM v WHERE v.k = t.k)", "0A000"),
+        (
+            "WITH w AS (SELECT * FROM t) UPDATE t SET n = 0 RETURNING (SELECT max(n) FROM w)",
+            "0A000",
+        ),
+        ("DELETE FROM t RETURNING (SELECT count(*) FROM c WHERE c.k = t.k)", "0A000"),
+        ("DELETE FROM c RETURNING k, (SELECT n FROM t WHERE t.k = c.k)", "1|7"),
+    ])
+    .await;
+}

@@ -1,6 +1,7 @@
 //! Drives connections to real SQLite files, and compares their replies with a real Postgres's.
 
 mod catalogs;
+mod definitions;
 mod exceptions;
 mod files;
 mod lease;

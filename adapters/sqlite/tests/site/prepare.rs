@@ -120,7 +120,7 @@ async fn each_kind_of_change_is_redone() {
         "DELETE FROM derived; SAVEPOINT a; CREATE TABLE x AS SELECT 1 AS n; DROP TABLE words; ROLLBACK TO a; UPDATE words SET v = 0",
         "INSERT INTO late VALUES (99); INSERT INTO serial VALUES (99, 0)",
         "TRUNCATE heap, clustered, audit RESTART IDENTITY; INSERT INTO heap VALUES (4, 4)",
-        "TRUNCATE plain, serial RESTART IDENTITY CASCADE",
+        "DELETE FROM plain; TRUNCATE serial RESTART IDENTITY CASCADE",
     ];
     let cases = cases.map(|case| case.split("; ").map(str::to_owned).collect());
     assert_eq!(three_ways(&cases).await, ["23505"]);
@@ -140,6 +140,7 @@ async fn random_work_is_redone() {
                 5..7 => format!("UPDATE {table} SET v = ({v} + v) % 9 WHERE k >= {k}"),
                 7..9 => format!("UPDATE {table} SET k = {k} WHERE v = {v}"),
                 9..11 => format!("DELETE FROM {table} WHERE k = {k} OR v = {v}"),
+                _ if ["plain", "child"].contains(&table) => format!("DELETE FROM {table}"),
                 _ => format!("TRUNCATE {table} RESTART IDENTITY CASCADE"),
             };
             // A statement that fails skips the second savepoint, and so is rolled back.

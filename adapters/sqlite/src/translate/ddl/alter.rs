@@ -3,17 +3,34 @@
 use std::rc::Rc;
 
 use pg_query::protobuf::{
-    AlterTableCmd, AlterTableStmt, AlterTableType, ConstrType, ObjectType, RangeVar, RenameStmt,
+    AlterTableCmd, AlterTableStmt, AlterTableType, ColumnDef, ConstrType, DropBehavior, ObjectType,
+    RangeVar, RenameStmt,
 };
 use pg_query::{Node, NodeEnum};
-use tiergate_adapters::Reach;
 
-use super::{Ddl, definition};
-use crate::database::schema::Table;
+use super::{Ddl, constraint};
+use crate::database::definition;
+use crate::database::schema::{TYPES_MARK, Table};
 use crate::error::{Result, error, fail, refuse_if, unsupported};
-use crate::translate::table::{self, Rule};
-use crate::translate::tree::{self, each, required};
+use crate::translate::table;
+use crate::translate::tree::each;
 use crate::value::stored::quote_name;
+
+/// Postgres runs the commands of one statement in this order, however they are written.
+fn pass(command: &AlterTableCmd) -> u8 {
+    match (command.subtype(), command.def.as_ref().and_then(|node| node.node.as_ref())) {
+        (AlterTableType::AtDropColumn | AlterTableType::AtDropConstraint, _)
+        | (AlterTableType::AtDropNotNull | AlterTableType::AtColumnDefault, None) => 0,
+        (AlterTableType::AtAddColumn, _) => 1,
+        (AlterTableType::AtSetNotNull, _) => 2,
+        (_, Some(NodeEnum::Constraint(rule)))
+            if matches!(rule.contype(), ConstrType::ConstrPrimary | ConstrType::ConstrUnique) =>
+        {
+            3
+        }
+        _ => 4,
+    }
+}
 
 impl Ddl<'_> {
     pub(super) fn rename(&mut self, rename: &RenameStmt) -> Result<()> {
@@ -32,7 +49,8 @@ impl Ddl<'_> {
             self.database.wall.check_unlabelled(&name, "renaming")?;
             format!("TO {}", quote_name(&name))
         } else if table.column(&rename.newname).is_ok()
-            && !rename.newname.eq_ignore_ascii_case(&rename.subname)
+            && (!rename.newname.eq_ignore_ascii_case(&rename.subname)
+                || rename.newname == table.column(&rename.subname)?.shown)
         {
             fail!(
                 "42701",
@@ -47,11 +65,13 @@ impl Ddl<'_> {
                 quote_name(&rename.newname)
             )
         };
-        self.database.run(&format!("ALTER TABLE {} RENAME {change}", quote_name(&table.name)))
+        self.reshape(&table, &format!("RENAME {change}"))
     }
 
     pub(super) fn alter(&mut self, alter: &AlterTableStmt) -> Result<()> {
-        for command in each!(alter.cmds, AlterTableCmd) {
+        let mut commands: Vec<_> = each!(alter.cmds, AlterTableCmd).collect();
+        commands.sort_by_key(|command| pass(command));
+        for command in commands {
             let Some(table) = self.table(&alter.relation, alter.missing_ok)? else { break };
             let adds_plain_column = matches!(
                 command.def.as_ref().and_then(|node| node.node.as_ref()),
@@ -60,17 +80,35 @@ impl Ddl<'_> {
             if !adds_plain_column {
                 self.database.wall.check_unlabelled(&table.name, "this ALTER TABLE")?;
             }
-            for change in self.changes(&table, command)? {
-                self.database.run(&format!("ALTER TABLE {} {change}", quote_name(&table.name)))?;
-            }
+            self.change(&table, command)?;
         }
         Ok(())
     }
 
-    /// What to tell SQLite's ALTER TABLE for one command, having done the rest of it.
-    fn changes(&mut self, table: &Rc<Table>, command: &AlterTableCmd) -> Result<Vec<String>> {
-        let column = || table.column(&command.name).map(|column| quote_name(&column.name));
-        Ok(match (command.subtype(), command.def.as_ref().and_then(|node| node.node.as_ref())) {
+    pub(super) fn alter_table(&self, table: &Table, change: &str) -> Result<()> {
+        self.database.run(&format!("ALTER TABLE {} {change}", quote_name(&table.name)))
+    }
+
+    /// Changes which names a table has. SQLite then reads each view's text afresh, where Postgres
+    /// keeps its meaning. A view made here names every column, so only other programs' can change.
+    fn reshape(&mut self, table: &Table, change: &str) -> Result<()> {
+        let schema = Rc::clone(&self.database.schema);
+        let ours =
+            |name: &str| schema.tables.get(name).is_some_and(|it| it.sql.contains(TYPES_MARK));
+        let views = self.working_views(ours)?;
+        self.alter_table(table, change)?;
+        match self.disturbed(&views)? {
+            Some(view) => Err(unsupported(format!(
+                "an ALTER TABLE that would change or break view \"{}\"",
+                view.name
+            ))
+            .with_hint("Drop the view first, and create it again afterwards.")),
+            None => Ok(()),
+        }
+    }
+
+    fn change(&mut self, table: &Table, command: &AlterTableCmd) -> Result<()> {
+        match (command.subtype(), command.def.as_ref().and_then(|node| node.node.as_ref())) {
             (AlterTableType::AtAddColumn, Some(NodeEnum::ColumnDef(definition))) => {
                 if table.column(&definition.colname).is_ok() {
                     let exists = error!(
@@ -79,63 +117,71 @@ impl Ddl<'_> {
                         definition.colname,
                         table.name
                     );
-                    return self.skip(command.missing_ok, exists).map(Option::unwrap_or_default);
+                    return self.skip::<()>(command.missing_ok, exists).map(drop);
                 }
-                return self.add_column(table, definition);
+                self.add_column(table, definition)
             }
-            (AlterTableType::AtDropColumn, _) => match column() {
-                Ok(name) => {
-                    // Postgres drops the column's indexes with it.
-                    let folded = command.name.to_ascii_lowercase();
-                    let mut indexes =
-                        table.indexes.iter().filter(|index| index.columns.contains(&folded));
-                    indexes.try_for_each(|index| self.drop_index(&index.name, false))?;
-                    vec![format!("DROP COLUMN {name}")]
+            (AlterTableType::AtDropColumn, _) => match table.column(&command.name) {
+                Ok(column) => {
+                    let cascade = command.behavior() == DropBehavior::DropCascade;
+                    self.drop_column(table, &column.name, cascade)
                 }
-                Err(missing) => self.skip(command.missing_ok, missing)?.unwrap_or_default(),
+                Err(missing) => self.skip::<()>(command.missing_ok, missing).map(drop),
             },
             (AlterTableType::AtColumnDefault, _) => {
-                self.set_default(table, &command.name, &command.def).map(|()| Vec::new())?
+                self.set_default(table, &command.name, &command.def)
             }
-            (AlterTableType::AtSetNotNull, _) => {
-                vec![format!("ALTER COLUMN {} SET NOT NULL", column()?)]
-            }
-            (AlterTableType::AtDropNotNull, _)
-                if table.primary_key.contains(&command.name.to_ascii_lowercase()) =>
-            {
-                fail!("42P16", "column \"{}\" is in a primary key", command.name);
-            }
+            (AlterTableType::AtSetNotNull, _) => self.set_not_null(table, &command.name),
             (AlterTableType::AtDropNotNull, _) => {
-                vec![format!("ALTER COLUMN {} DROP NOT NULL", column()?)]
+                let name = &table.column(&command.name)?.name;
+                if table.primary_key.contains(name) {
+                    fail!("42P16", "column \"{name}\" is in a primary key");
+                }
+                self.alter_table(table, &format!("ALTER COLUMN {} DROP NOT NULL", quote_name(name)))
             }
             (AlterTableType::AtAddConstraint, Some(NodeEnum::Constraint(constraint))) => {
-                self.add_rule(table, &((**constraint).clone(), None))?
+                self.add_rule(table, &((**constraint).clone(), None))
             }
-            (AlterTableType::AtDropConstraint, _) => {
-                let name = command.name.to_ascii_lowercase();
-                if table.indexes.iter().any(|index| index.unique && index.name == name) {
-                    return self.drop_index(&name, false).map(|()| Vec::new());
-                }
-                if let Some(sql) = definition::without_foreign_key(&table.sql, &command.name) {
-                    return self.database.redefine(&table.name, &sql).map(|()| Vec::new());
-                }
-                // Some foreign keys and serial keys keep no names, so a miss may be one of those.
-                refuse_if(
-                    !table.sql.contains(&format!("CONSTRAINT {} CHECK", quote_name(&command.name))),
-                    "dropping this constraint",
-                )?;
-                vec![format!("DROP CONSTRAINT {}", quote_name(&command.name))]
+            (AlterTableType::AtDropConstraint, _) => self.drop_constraint(table, command),
+            (AlterTableType::AtSetRelOptions | AlterTableType::AtResetRelOptions, _) => Ok(()),
+            _ => Err(unsupported("this form of ALTER TABLE")),
+        }
+    }
+
+    /// Drops a column, and as Postgres does, the constraints and indexes that use it.
+    fn drop_column(&mut self, table: &Table, name: &String, cascade: bool) -> Result<()> {
+        let mut table = self.current(table)?;
+        while let Some(rule) =
+            constraint::rules(&table)?.iter().find(|it| it.columns.contains(name))
+        {
+            self.drop_rule(&table, rule)?;
+            table = self.current(&table)?;
+        }
+        let schema = Rc::clone(&self.database.schema);
+        let mut keys = schema.tables.values().flat_map(|other| &other.foreign_keys);
+        if keys.any(|key| key.target.name == table.name && key.target_columns.contains(name)) {
+            refuse_if(cascade, "dropping a column while a foreign key refers to it")?;
+            fail!("2BP01", "cannot drop column \"{name}\" because a foreign key depends on it");
+        }
+        for index in &table.indexes {
+            if index.columns.contains(name) || definition::mentions(&index.sql, name) {
+                self.remove_index(&table, index, cascade)?;
             }
-            (AlterTableType::AtSetRelOptions | AlterTableType::AtResetRelOptions, _) => Vec::new(),
-            _ => return Err(unsupported("this form of ALTER TABLE")),
+        }
+        self.reshape(&table, &format!("DROP COLUMN {}", quote_name(name))).map_err(|cause| {
+            let detail = cause.detail.as_deref().unwrap_or_default();
+            if !cascade && detail.contains("error in view") && detail.contains("after drop column")
+            {
+                return error!(
+                    "2BP01",
+                    "cannot drop column \"{name}\" because a view depends on it"
+                );
+            }
+            cause
         })
     }
 
-    fn add_column(
-        &mut self,
-        table: &Table,
-        definition: &pg_query::protobuf::ColumnDef,
-    ) -> Result<Vec<String>> {
+    fn add_column(&mut self, table: &Table, definition: &ColumnDef) -> Result<()> {
         let mut rules = Vec::new();
         let column = Rc::new(table::read_column(&table.name, definition, &mut rules)?);
         let columns = table.columns.iter().chain([&column]).cloned().collect();
@@ -143,23 +189,26 @@ impl Ddl<'_> {
             name: table.name.clone(),
             columns,
             primary_key: table.primary_key.clone(),
+            indexes: table.indexes.clone(),
             ..Table::default()
         };
         let (references, others): (Vec<_>, Vec<_>) =
             rules.iter().partition(|(rule, _)| rule.contype() == ConstrType::ConstrForeign);
-        self.apply(|translator| {
-            let mut sql = format!(
-                "ALTER TABLE {} ADD COLUMN {}",
-                quote_name(&table.name),
-                translator.column_sql(&widened, &column, definition)?
-            );
+        let mut taken = constraint::names(table)?;
+        let sql = self.translate(|translator| {
+            let mut sql = translator.column_sql(&widened, &column, definition)?;
             for rule in references {
-                sql = format!("{sql} {}", translator.references_sql(&widened, rule)?);
+                let name = table::foreign_key_name(&widened, rule, &mut taken)?;
+                let clause = translator.references_sql(&widened, rule)?;
+                sql = format!("{sql} CONSTRAINT {} {clause}", quote_name(&name));
             }
-            Ok(vec![sql])
+            Ok(sql)
         })?;
-        let changes = others.into_iter().map(|rule| self.add_rule(&widened, rule));
-        Ok(changes.collect::<Result<Vec<_>>>()?.concat())
+        self.reshape(table, &format!("ADD COLUMN {sql}"))?;
+        others.into_iter().try_for_each(|rule| {
+            let table = self.current(table)?;
+            self.add_rule(&table, rule)
+        })
     }
 
     fn set_default(&mut self, table: &Table, name: &str, value: &Option<Box<Node>>) -> Result<()> {
@@ -172,67 +221,11 @@ impl Ddl<'_> {
             Some(_) => self.translate(|translator| translator.default_sql(column, value))?,
             None => String::new(),
         };
-        let sql = definition::with_default(&table.sql, &column.name, &clause)
+        let sql = definition::with_default(table, &column.name, &clause)
             .ok_or_else(|| unsupported("changing this column's default"))?;
         // Rows older than the column do not store it, and would take on the new default.
         let (table_name, name) = (quote_name(&table.name), quote_name(&column.name));
         self.database.run(&format!("UPDATE {table_name} SET {name} = {name}"))?;
         self.database.redefine(&table.name, &sql)
-    }
-
-    fn add_foreign_key(&mut self, table: &Table, rule: &Rule) -> Result<()> {
-        refuse_if(rule.0.skip_validation, "a foreign key that is NOT VALID")?;
-        let key = self.translate(|translator| translator.foreign_key_sql(table, rule))?;
-        let target = tree::table_name(required(&rule.0.pktable)?)?;
-        self.database.wall.check_unlabelled(&target, "adding a foreign key")?;
-        let name = &rule.0.conname;
-        if !name.is_empty() && table.sql.contains(&format!("CONSTRAINT {}", quote_name(name))) {
-            fail!("42710", "constraint \"{name}\" for relation \"{}\" already exists", table.name);
-        }
-        let sql = definition::with_constraint(&table.sql, &key)
-            .ok_or_else(|| unsupported("adding a foreign key to this table"))?;
-        self.database.redefine(&table.name, &sql)?;
-        // SQLite numbers a table's keys from the last, so the new one is 0.
-        let check = format!("PRAGMA main.foreign_key_check({})", quote_name(&table.name));
-        let mut violated = false;
-        self.database.rows(&check, |row| violated |= row.integer(3) == 0)?;
-        if violated {
-            fail!("23503", "a row of table \"{}\" violates the new foreign key", table.name);
-        }
-        Ok(())
-    }
-
-    fn add_rule(&mut self, table: &Table, rule: &Rule) -> Result<Vec<String>> {
-        let primary = match rule.0.contype() {
-            ConstrType::ConstrCheck => {
-                return self.translate(|translator| {
-                    Ok(vec![format!("ADD {}", translator.check_sql(table, rule)?)])
-                });
-            }
-            ConstrType::ConstrForeign => {
-                return self.add_foreign_key(table, rule).map(|()| Vec::new());
-            }
-            ConstrType::ConstrPrimary if !table.primary_key.is_empty() => {
-                fail!(
-                    "42P16",
-                    "multiple primary keys for table \"{}\" are not allowed",
-                    table.name
-                );
-            }
-            ConstrType::ConstrPrimary => true,
-            ConstrType::ConstrUnique => false,
-            _ => return Err(unsupported("adding this constraint to an existing table")),
-        };
-        table::check_key_options(&rule.0)?;
-        let (name, index) = table::key_index(table, rule)?;
-        self.database.wall.check(&name, Reach::None)?;
-        self.unused(name, false)?;
-        self.database.run(&index)?;
-        let nullable = table::key_columns(table, rule)?
-            .into_iter()
-            .filter(|column| primary && !column.not_null);
-        Ok(nullable
-            .map(|column| format!("ALTER COLUMN {} SET NOT NULL", quote_name(&column.name)))
-            .collect())
     }
 }

@@ -3,8 +3,8 @@
 //! SQLite's DDL writes its own reserved tables, so the grant is checked by name instead.
 
 mod alter;
+mod constraint;
 mod create;
-mod definition;
 mod remove;
 
 use std::rc::Rc;
@@ -142,12 +142,39 @@ impl Ddl<'_> {
     ) -> Result<Option<Rc<Table>>> {
         let word = if kind == RelationKind::View { "view" } else { "table" };
         match self.database.with_schema(|database| Ok(database.schema.tables.get(name).cloned()))? {
+            None if self.database.schema.has_name(name) => {
+                fail!("42809", "\"{name}\" is not a {word}")
+            }
             None if !crate::database::schema::is_reserved(name) => {
                 self.skip(lenient, error!("42P01", "{word} \"{name}\" does not exist"))
             }
             Some(table) if table.kind != kind => fail!("42809", "\"{name}\" is not a {word}"),
             table => self.database.wall.check(name, Reach::Write).map(|()| table),
         }
+    }
+
+    /// The views that SQLite can run, other than those named by `except`.
+    fn working_views(&mut self, except: impl Fn(&str) -> bool) -> Result<Vec<Rc<Table>>> {
+        self.database.with_schema(|database| {
+            let views = database.schema.tables.values().filter(|view| {
+                view.kind == RelationKind::View
+                    && !except(&view.name)
+                    && database
+                        .compile_own(&format!("SELECT * FROM {}", quote_name(&view.name)))
+                        .is_ok()
+            });
+            Ok(views.cloned().collect())
+        })
+    }
+
+    /// The first of `views` that no longer runs, or whose columns have changed.
+    fn disturbed(&mut self, views: &[Rc<Table>]) -> Result<Option<Rc<Table>>> {
+        let now = self.working_views(|name| views.iter().all(|view| view.name != name))?;
+        let names =
+            |view: &Table| view.columns.iter().map(|it| it.name.clone()).collect::<Vec<_>>();
+        let kept =
+            |old: &Table| now.iter().any(|new| new.name == old.name && names(new) == names(old));
+        Ok(views.iter().find(|old| !kept(old)).cloned())
     }
 
     fn table(&mut self, name: &Option<RangeVar>, lenient: bool) -> Result<Option<Rc<Table>>> {
