@@ -6,6 +6,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, BufWriter, Read, Seek, SeekFrom, Write};
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use crate::Fault;
@@ -38,7 +39,9 @@ pub struct Sink {
 impl Sink {
     pub fn create(path: PathBuf) -> Result<Self, Fault> {
         let hidden = path.with_added_extension(UNFINISHED);
-        let mut file = BufWriter::new(File::create_new(&hidden).map_err(Fault::io(&hidden))?);
+        // The group is for the copier.
+        let file = File::options().write(true).create_new(true).mode(0o640).open(&hidden);
+        let mut file = BufWriter::new(file.map_err(Fault::io(&hidden))?);
         let preamble = [&MAGIC[..], &VERSION.to_be_bytes()].concat();
         file.write_all(&preamble).map_err(Fault::io(&hidden))?;
         Ok(Self { path, hidden: Some(hidden), file, length: PREAMBLE as u64 })

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -290,4 +291,17 @@ fn a_replaced_writer_removes_earlier_feeds_but_not_its_successor() {
     writer.prune(SystemTime::now()).unwrap();
     let listing = Listing::of(dir.path()).unwrap();
     assert_eq!([6, 8].map(|id| listing.segments(FeedId(id)).count()), [0, 1]);
+}
+
+#[test]
+fn a_feed_is_closed_to_other_accounts() {
+    let parent = tempdir().unwrap();
+    let dir = parent.path().join("out");
+    write(&mut Writer::create(&dir, "low", FEED, 0, ROOMY).unwrap(), 3);
+    let mut paths: Vec<_> = fs::read_dir(&dir).unwrap().map(|it| it.unwrap().path()).collect();
+    assert!(!paths.is_empty());
+    paths.push(dir);
+    for path in paths {
+        assert_eq!(fs::metadata(&path).unwrap().permissions().mode() & 0o027, 0, "{path:?}");
+    }
 }

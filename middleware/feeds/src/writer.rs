@@ -4,6 +4,7 @@
 //! again begins a new segment at the last mark, and the site gives the same entries again from there.
 
 use std::fs;
+use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
@@ -97,7 +98,7 @@ impl Writer {
         cursor: Cursor,
         retention: Retention,
     ) -> Result<Self, Fault> {
-        fs::create_dir_all(dir).map_err(Fault::io(dir))?;
+        fs::DirBuilder::new().recursive(true).mode(0o750).create(dir).map_err(Fault::io(dir))?;
         let start = Mark { cursor, ..Mark::default() };
         let header = SegmentHeader { label: label.to_owned(), start, previous_length: 0 };
         Self::at(dir, feed, retention, 1, header)

@@ -70,6 +70,9 @@ async fn check_reports_a_site_that_cannot_publish() {
     for words in ["wal_level = logical", "REPLICATION", "\"low_fast\" is unlogged"] {
         assert!(found.contains(words), "{words} is missing from {found:?}");
     }
+    let waiting = Cluster::private(&["synchronous_standby_names=*", "synchronous_commit=local"]);
+    let found = errors(&chain.config("low", &waiting.database(ITEMS).await, EVERYTHING), &[]).await;
+    assert!(found.contains("synchronous_standby_names"), "{found}");
     let low = chain.start("low", unfit, EVERYTHING).await;
     low.reaches("low", "stopped", "wal_level = logical").await;
 

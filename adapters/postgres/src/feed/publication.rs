@@ -85,7 +85,8 @@ pub async fn obstacles(
             current_setting('server_version_num')::int >= 140000 OR NOT $1,
             current_setting('max_replication_slots')::int - 2 >= (SELECT count(*)
                 FROM pg_replication_slots WHERE slot_name <> {SLOT} AND NOT temporary),
-            current_setting('max_wal_senders')::int >= 2
+            current_setting('max_wal_senders')::int >= 2,
+            strpos(current_setting('synchronous_standby_names'), '*') = 0
          FROM pg_roles WHERE rolname = current_user"
     );
     let remedies = [
@@ -95,6 +96,8 @@ pub async fn obstacles(
         "passing lower feeds on needs Postgres 14 or later",
         "its server lacks two free replication slots; raise max_replication_slots",
         "its server allows too few replication connections; raise max_wal_senders",
+        "its server would count the publisher as a synchronous standby; name the standbys in \
+         synchronous_standby_names, with no *",
     ];
     let facts = wire.one(&server, &[&relays.to_string()]).await?;
     let failed = remedies.iter().enumerate().filter(|(at, _)| !facts.flag(*at));

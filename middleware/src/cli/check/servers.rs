@@ -22,6 +22,14 @@ pub fn too_few_prepared(config: &Config, site: &SiteConfig, catalog: &Catalog) -
     })
 }
 
+/// A publisher has a connection for its notes, its slot and a snapshot. A subscriber has one.
+fn besides_pools(config: &Config, site: &SiteConfig) -> usize {
+    let feeds = config.feeds.as_ref().filter(|feeds| config.site(feeds.site).name == site.name);
+    let (publishes, subscribes) =
+        feeds.map_or((false, false), |it| (it.publish.is_some(), !it.subscribe.is_empty()));
+    CONTROL_CONNECTIONS + 3 * usize::from(publishes) + usize::from(subscribes)
+}
+
 /// What the sites on one server can open, and the room that it has.
 struct Demand {
     sites: String,
@@ -38,7 +46,7 @@ impl Demand {
         sharers().next().filter(|first| first.name == site.name)?;
         Some(Self {
             sites: list(sharers().map(|it| it.name.clone())),
-            pooled: sharers().map(|it| it.pool_size * labels(it) + CONTROL_CONNECTIONS).sum(),
+            pooled: sharers().map(|it| it.pool_size * labels(it) + besides_pools(config, it)).sum(),
             pinned: sharers().map(|it| it.max_pinned * labels(it)).sum(),
             room: survey.connections?,
         })
@@ -49,10 +57,10 @@ pub fn too_few_connections(config: &Config, site: &SiteConfig, survey: &Survey) 
     let Demand { sites, pooled, pinned, room } = Demand::of(config, site, survey)?;
     (pooled > room).then(|| {
         let cause = format!(
-            "the pools at {sites} can open {pooled} connections (pool_size for each label, and \
-             {CONTROL_CONNECTIONS} more for each site), and max_pinned allows {pinned} more, but \
-             max_connections leaves room for {room}, so one label can crowd out another; lower \
-             pool_size, or raise max_connections"
+            "the pools at {sites} can open {pooled} connections (pool_size for each label, \
+             {CONTROL_CONNECTIONS} more for each site, and any for feeds), and max_pinned allows \
+             {pinned} more, but max_connections leaves room for {room}, so one label can crowd out \
+             another; lower pool_size, or raise max_connections"
         );
         at_site(site, &["pool_size"], cause)
     })

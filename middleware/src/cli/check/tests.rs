@@ -1,5 +1,5 @@
 use super::*;
-use super::{channels::shared_file, entries::*, servers::too_few_prepared};
+use super::{channels::shared_file, entries::*, servers::*};
 
 fn config(url: &str, rest: &str) -> Config {
     let text = format!(
@@ -125,4 +125,17 @@ async fn a_missing_file_is_an_error_unless_offline() {
     assert!(offline.warnings.iter().any(|found| found.cause.contains("one file for each")));
     assert_eq!(examine(&config, false).await.errors[0].key, "sites.main.url");
     assert!(!file.exists());
+}
+
+#[test]
+fn a_publisher_s_connections_count_against_the_server() {
+    let fits = |feeds: &str, room| {
+        let rest = format!("pool_size = 5\ntables.a = 'low'\n{feeds}");
+        let config = config("postgres://app@db/main", &rest);
+        let survey = survey::Survey { connections: Some(room), ..Default::default() };
+        too_few_connections(&config, &config.sites[0], &survey).is_none()
+    };
+    let feeds = "[feeds]\nlabel = 'low'\npublish = { dir = 'out', tables = ['a'] }";
+    let least = |feeds| (1..100).find(|&room| fits(feeds, room)).unwrap();
+    assert_eq!(least(feeds), least("") + 3);
 }
