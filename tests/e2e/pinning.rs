@@ -1,8 +1,8 @@
 //! State that cannot move keeps its connection for as long as it exists, and no longer.
 
-use tiergate_tests::{Client, Kind, Proxy, eventually};
+use tiergate_tests::{Client, Config, Kind, Proxy, eventually};
 
-use crate::one_site;
+use crate::{TIERGATE, one_site};
 
 /// A pool of one, and one pin.
 const SMALL: &str = "pool_size = 1\nmax_pinned = 1";
@@ -131,6 +131,40 @@ async fn discard_temp_uncovers_a_hidden_table_with_its_own_label() {
         mid.fails("42501", uncovered).await;
     }
     assert_eq!(database.one("SELECT name FROM wards").await, "north");
+}
+
+#[tokio::test]
+async fn a_lock_lost_in_the_transaction_that_took_it_ends_the_session() {
+    let (database, proxy) = one_site(Kind::Postgres, "").await;
+    let mut wire = proxy.login("low", "main").wire().await;
+    let replies = wire.query("BEGIN; SELECT pg_backend_pid(), pg_advisory_lock(1)").ready().await;
+    let row = &replies.gists('D')[0];
+    let end = format!("SELECT pg_terminate_backend({}, 60000)", row.trim_end_matches('|'));
+    assert_eq!(database.one(&end).await, "t");
+    assert_eq!(wire.query("ROLLBACK").rest().await.trace(), "C(ROLLBACK) E(08006)");
+}
+
+#[tokio::test]
+async fn state_that_finds_no_pin_is_not_dropped_in_silence() {
+    let database = Kind::Postgres.database("").await;
+    let keys = format!("{SMALL}\nmin = 'low'\nmax = 'low'\ntables = {{ '*' = 'low' }}");
+    let proxy = TIERGATE.serve(Config::three_levels().site("main", &database, &keys));
+    let holder = proxy.connect("low", "main").await;
+    holder.run("LISTEN news").await;
+    let mut wire = proxy.login("low", "main").wire().await;
+    assert_eq!(wire.query("DO 'BEGIN END'").ready().await.trace(), "C(DO) Z(I)");
+    let replies = wire.query("DO 'BEGIN CREATE TEMP TABLE t (); END'").ready().await;
+    assert_eq!(replies.trace(), "N(53300) C(DO) Z(I)");
+    assert_eq!(wire.query("TABLE t").ready().await.trace(), "E(42P01) Z(I)");
+    let replies = wire.query("DO 'BEGIN PERFORM pg_advisory_lock(1); END'").rest().await;
+    assert_eq!(replies.trace(), "N(53300) C(DO) E(08006)");
+}
+
+#[tokio::test]
+async fn one_statement_cannot_set_a_value_for_now_and_another_for_good() {
+    let (_database, proxy) = one_site(Kind::Postgres, "").await;
+    let both = "SELECT set_config('app.a', 'lasting', false), set_config('app.a', 'brief', true)";
+    proxy.connect("low", "main").await.fails("0A000", both).await;
 }
 
 #[tokio::test]

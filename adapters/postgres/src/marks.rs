@@ -9,7 +9,8 @@
 //!
 //! `pg_advisory_unlock_all` needs no key. A statement that may call it is therefore preceded by a
 //! second mark, which lasts to the end of the transaction and which nothing can release. After that
-//! the connection marks itself and checks the lease again, as at its start.
+//! the connection marks itself and checks the lease again, as at its start. An error undoes
+//! whatever was locked since the last savepoint, so a client's first savepoint is preceded by one too.
 
 use tokio_postgres::Client;
 

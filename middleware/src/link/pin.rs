@@ -15,6 +15,8 @@ pub(super) struct Pin {
     permit: Option<OwnedSemaphorePermit>,
     /// Whether it has outlasted a transaction, so that its pool no longer counts it.
     detached: bool,
+    /// Whether the client may count on its state, and so must hear if the link is lost.
+    relied_on: bool,
     /// Whether its state may have changed since the site last described it.
     doubted: bool,
     discard: bool,
@@ -41,8 +43,22 @@ impl Link {
     pub fn pin(&mut self, permit: Option<OwnedSemaphorePermit>) {
         let notifications = BytesMut::new();
         self.was_pinned = true;
-        self.pin =
-            Some(Pin { permit, detached: false, doubted: true, discard: false, notifications });
+        self.pin = Some(Pin {
+            permit,
+            detached: false,
+            relied_on: false,
+            doubted: true,
+            discard: false,
+            notifications,
+        });
+    }
+
+    pub fn rely_on_pin(&mut self) {
+        self.pin.iter_mut().for_each(|pin| pin.relied_on = true);
+    }
+
+    pub fn is_relied_on(&self) -> bool {
+        self.pin.as_ref().is_some_and(|pin| pin.relied_on)
     }
 
     pub fn doubt_pin(&mut self) {
@@ -55,8 +71,33 @@ impl Link {
     }
 
     /// Asks the site what the connection holds, and unpins it if that is nothing.
-    pub async fn review_pin(&mut self) -> Result<(), SqlError> {
-        let discard = self.pin.as_ref().is_some_and(|pin| pin.discard || pin.permit.is_none());
+    ///
+    /// Says whether it held something, but had no permit to stay. Temporary tables are then
+    /// dropped. A client would not notice that a lock or a LISTEN had gone, so for those the link
+    /// is given up, which ends the session.
+    pub async fn review_pin(&mut self) -> Result<bool, SqlError> {
+        let discard = self.pin.as_ref().is_some_and(|pin| pin.discard);
+        let (mut temporary, mut other) = self.ask_for_state(discard).await?;
+        let forfeited = (temporary || other) && !self.may_stay();
+        if forfeited {
+            self.broken |= other;
+            if !other {
+                (temporary, other) = self.ask_for_state(true).await?;
+            }
+        }
+        self.catalog = if temporary { CatalogView::Outdated } else { CatalogView::Shared };
+        match self.pin.as_mut().filter(|_| temporary || other) {
+            Some(pin) => {
+                (pin.detached, pin.relied_on) = (true, true);
+                (pin.doubted, pin.discard) = (false, false);
+            }
+            None => self.pin = None,
+        }
+        Ok(forfeited)
+    }
+
+    /// Whether the connection has temporary tables, and whether it has any other such state.
+    async fn ask_for_state(&mut self, discard: bool) -> Result<(bool, bool), SqlError> {
         self.row.clear();
         if let Some(query) = self.backend.state_query(discard) {
             self.call_script(&query);
@@ -64,13 +105,7 @@ impl Link {
         }
         let holds =
             |column: usize| self.row.get(column).is_some_and(|flag| flag.as_deref() == Some("t"));
-        let (temporary, other) = (holds(0), holds(1));
-        self.catalog = if temporary { CatalogView::Outdated } else { CatalogView::Shared };
-        match self.pin.as_mut().filter(|_| temporary || other) {
-            Some(pin) => (pin.detached, pin.doubted, pin.discard) = (true, false, false),
-            None => self.pin = None,
-        }
-        Ok(())
+        Ok((holds(0), holds(1)))
     }
 
     /// Keeps a NotificationResponse for the client.

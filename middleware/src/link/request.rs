@@ -146,9 +146,19 @@ impl Link {
 
     /// Keeps the connection within reach of the next proxy, whatever advisory locks it releases.
     fn guard_mark(&mut self) {
+        // An earlier error may skip it, along with the statement that it guards.
         if let Some(query) = self.backend.guard_query() {
-            self.run(PORTAL, &query, &[], Sink::SetUp);
+            self.run(PORTAL, &query, &[], Sink::Drop);
         }
+    }
+
+    /// Sets a savepoint. An error after it undoes any guard taken since, but neither the release
+    /// of locks nor the work before it, so that work needs a guard of its own.
+    fn set_savepoint(&mut self, id: SavepointId, guarded: &mut bool) {
+        if !std::mem::replace(guarded, true) {
+            self.guard_mark();
+        }
+        self.run(PORTAL, &format!("SAVEPOINT tiergate_{id}"), &[], Sink::SetUp);
     }
 
     /// Asks for a setting's value. [`Link::row`] gets it.
@@ -158,12 +168,13 @@ impl Link {
 
     /// Moves the newest savepoint to the present.
     pub fn move_savepoint(&mut self) {
-        let Some(open) = &mut self.subtransaction else { return };
-        let Some((id, settings)) = open.savepoints.last_mut() else { return };
-        *settings = open.settings.clone();
-        let name = format!("tiergate_{id}");
-        self.run(PORTAL, &format!("RELEASE {name}"), &[], Sink::SetUp);
-        self.run(PORTAL, &format!("SAVEPOINT {name}"), &[], Sink::SetUp);
+        let Some(mut open) = self.subtransaction.take() else { return };
+        if let Some((id, settings)) = open.savepoints.last_mut() {
+            *settings = open.settings.clone();
+            self.run(PORTAL, &format!("RELEASE tiergate_{id}"), &[], Sink::SetUp);
+            self.set_savepoint(*id, &mut open.guarded);
+        }
+        self.subtransaction = Some(open);
     }
 
     /// Begins a transaction whose snapshot is fixed as soon as the site has answered.
@@ -182,6 +193,7 @@ impl Link {
             signalled: false,
             journaled: false,
             concealed: false,
+            guarded: false,
             ran_ddl: false,
         });
     }
@@ -200,7 +212,7 @@ impl Link {
             open.savepoints.truncate(start + shared);
         }
         for &id in &wanted[shared..] {
-            self.run(PORTAL, &format!("SAVEPOINT tiergate_{id}"), &[], Sink::SetUp);
+            self.set_savepoint(id, &mut open.guarded);
             open.savepoints.push((id, open.settings.clone()));
         }
         self.subtransaction = Some(open);
@@ -212,6 +224,7 @@ impl Link {
         let Some(at) = open.savepoints.iter().rposition(|(known, _)| *known == id) else { return };
         open.savepoints.truncate(at + 1);
         open.settings = open.savepoints[at].1.clone();
+        open.guarded &= id != 0;
         if open.ran_ddl {
             self.catalog = CatalogView::Outdated;
         }

@@ -63,7 +63,7 @@ impl Session {
             self.profile.handler.max_rounds().unwrap_or(self.proxy.config.transactions.max_rounds);
         let mut coordinator =
             Coordinator::new(id, self.profile.protocol, max_rounds, self.participants()?);
-        let mut refusal = None;
+        let (mut refusal, mut committing) = (None, false);
         loop {
             match self.ask(|core, _, now| Ok(coordinator.step(core, now)))? {
                 Step::Wait => self.wait_for_turn().await?,
@@ -89,10 +89,13 @@ impl Session {
                     coordinator.logged(logged.is_ok());
                     refusal = logged.err();
                 }
-                Step::Commit(sites) => match self.commit_at(&sites, orphans).await {
-                    Ok(()) => sites.into_iter().for_each(|site| coordinator.acknowledged(site)),
-                    Err(error) => return Err(error.into()),
-                },
+                Step::Commit(sites) => {
+                    if !std::mem::replace(&mut committing, true) {
+                        self.commit_pinned_readers(orphans).await?;
+                    }
+                    self.commit_at(&sites, orphans).await?;
+                    sites.into_iter().for_each(|site| coordinator.acknowledged(site));
+                }
                 Step::Abort(reason) => {
                     if let Reason::Signalled(signals) | Reason::OutOfRounds(signals) = &reason {
                         self.counters().signals_fatal.add(signals.len() as u64);

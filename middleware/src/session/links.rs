@@ -253,7 +253,7 @@ impl Session {
         if link.is_detached() && link.is_idle() {
             return link.activity.set_owner(None);
         }
-        self.severed = self.severed.or(link.is_detached().then_some(link.site));
+        self.severed = self.severed.or(link.is_relied_on().then_some(link.site));
         let mut link = self.links.swap_remove(at);
         if let Some(promise) = link.promise.take().filter(|promise| !promise.was_refused()) {
             self.proxy

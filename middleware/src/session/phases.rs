@@ -124,6 +124,24 @@ impl Session {
         outcome
     }
 
+    /// Commits the pinned links of a transaction that wrote nothing. A site runs the query of a
+    /// cursor WITH HOLD only now, which may take long or fail, and no decision binds it yet.
+    pub(super) async fn commit_pinned_readers(
+        &mut self,
+        orphans: &mut Vec<Orphan>,
+    ) -> Result<(), SqlError> {
+        let wrote = |link: &Link| link.subtransaction.as_ref().is_some_and(|open| open.wrote);
+        if self.transaction.global.is_some() || self.links.iter().any(|link| wrote(link)) {
+            return Ok(());
+        }
+        for at in 0..self.links.len() {
+            if self.links[at].is_relied_on() && self.links[at].subtransaction.is_some() {
+                Box::pin(self.commit_alone(at, orphans)).await?;
+            }
+        }
+        Ok(())
+    }
+
     /// Applies a decision that has been made. What fails here is left to recovery.
     async fn complete_at(&mut self, sites: &[SiteId], orphans: &mut Vec<Orphan>) {
         let (recovery, label, id) =

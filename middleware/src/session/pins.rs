@@ -21,8 +21,14 @@ use crate::wire::Fault;
 const REVIEW_LIMIT: Duration = Duration::from_secs(10);
 
 impl Session {
-    /// Lets the link to `site` stay with the session, if it turns out to need to.
+    /// For a statement that is meant to leave state behind.
     pub(super) fn pin(&mut self, site: SiteId) -> Result<(), SqlError> {
+        self.let_stay(site)?;
+        self.queue_on(site).map(Link::rely_on_pin)
+    }
+
+    /// Lets the link to `site` stay with the session, if it turns out to need to.
+    fn let_stay(&mut self, site: SiteId) -> Result<(), SqlError> {
         let tier = self.tier.clone();
         let link = self.queue_on(site)?;
         if !link.may_stay() {
@@ -33,9 +39,9 @@ impl Session {
     }
 
     /// For a statement that probably leaves nothing behind. With no pin to spare, whatever it does
-    /// leave is dropped.
+    /// leave is dropped: see [`Link::review_pin`].
     pub(super) fn pin_if_possible(&mut self, site: SiteId) -> Result<(), SqlError> {
-        self.pin(site).or_else(|_| self.queue_on(site).map(|link| link.pin(None)))
+        self.let_stay(site).or_else(|_| self.queue_on(site).map(|link| link.pin(None)))
     }
 
     /// Whether the session has a link to `site` that the pool no longer counts.
@@ -47,9 +53,17 @@ impl Session {
     pub(super) async fn review_pins(&mut self) {
         let doubted = self.links.iter_mut().filter(|link| link.is_pin_doubted());
         let review = async |link: &mut Box<Link>| {
-            link.broken |= !matches!(timeout(REVIEW_LIMIT, link.review_pin()).await, Ok(Ok(())));
+            let forfeited = timeout(REVIEW_LIMIT, link.review_pin()).await;
+            link.broken |= !matches!(forfeited, Ok(Ok(_)));
+            matches!(forfeited, Ok(Ok(true)))
         };
-        join_all(doubted.map(review)).await;
+        if join_all(doubted.map(review)).await.contains(&true) {
+            self.warn(
+                SqlState::TOO_MANY_CONNECTIONS,
+                "the site's max_pinned is reached, so the temporary tables, held cursors, LISTENs \
+                 and advisory locks that this transaction left have been dropped",
+            );
+        }
         self.scope = None;
     }
 

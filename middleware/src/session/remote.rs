@@ -94,6 +94,12 @@ impl Session {
                 let message = format!("set_config cannot set \"{}\" through Tiergate", set.name);
                 return Err(SqlError::refused(message).with_hint("Use SET.").into());
             }
+            // The site shows only the value in force, and not the one that would outlast it.
+            if plan.sets.iter().any(|other| other.name == set.name && other.local != set.local) {
+                let message =
+                    format!("one statement cannot set \"{}\" both locally and not", set.name);
+                return Err(SqlError::unsupported(message).with_hint("Use two.").into());
+            }
         }
         let scope = self.scope.as_ref().map(|(scope, _)| scope.clone());
         Ok(Route { site: plan.site, plan: Some(plan), scope, executes, lone: false, request: None })

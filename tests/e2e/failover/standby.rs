@@ -133,9 +133,16 @@ async fn a_thawed_proxy_neither_reads_nor_commits() {
         .fails("22012", "SELECT pg_advisory_unlock_all(), 1 / n FROM generate_series(0, 0) n")
         .await;
     nested.run("ROLLBACK TO a").await;
+    let failed = north.connect().await;
+    failed.run(&format!("{}; SAVEPOINT a", spoil(2))).await;
+    failed
+        .fails("22012", "SELECT pg_advisory_unlock_all(), 1 / n FROM generate_series(0, 0) n")
+        .await;
     reader.run("TABLE south_accounts").await;
     active.signal(Signal::Stop);
     standby.until_serving().await;
+    let teller = standby.login("teller", "north").connect().await;
+    teller.run("SELECT FROM north_accounts WHERE id < 3 FOR UPDATE NOWAIT").await;
     rig.bank.assert_works(&standby).await;
 
     let late = [(&plain, "COMMIT"), (&nested, "COMMIT"), (&reader, "TABLE south_accounts")];
