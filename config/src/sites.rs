@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use crate::bits::Bits;
 use crate::labels::Bound;
@@ -22,6 +23,9 @@ pub struct SiteConfig {
     pub pool_size: usize,
     /// Further connections for each label, which sessions keep for state that cannot move.
     pub max_pinned: usize,
+    /// The most reads by key that share one round trip, and the time that they should fit in.
+    pub convoy_size: usize,
+    pub convoy_time: Duration,
     range: Range,
     range_text: String,
     served: Bits,
@@ -207,6 +211,10 @@ fn read_site(
 ) -> SiteConfig {
     let pool_size = section.get_or("pool_size", 16, |item| item.count(1..=10_000));
     let max_pinned = section.get_or("max_pinned", 16, |item| item.count(0..=10_000));
+    let convoy_size = section.get_or("convoy_size", 8, |item| item.count(1..=64));
+    let convoy_time = section.get_or("convoy_time", Duration::from_millis(2), |item| {
+        item.quantity(crate::units::duration)
+    });
     let range = Range::read(&mut section, labels);
     let range_text = range.text(labels);
     let tables = read_entries(section.section("tables"), location.as_ref(), |item| {
@@ -221,6 +229,8 @@ fn read_site(
         location: location.unwrap_or(Location::Sqlite { path: PathBuf::new() }),
         pool_size,
         max_pinned,
+        convoy_size,
+        convoy_time,
         range,
         range_text,
         served: Bits::default(),

@@ -8,6 +8,7 @@ mod arbiter;
 mod audit;
 pub mod cli;
 mod cluster;
+mod convoys;
 mod diagram;
 mod feeds;
 mod grant;

@@ -10,6 +10,7 @@ use tiergate_config::{Config, LabelId, SiteConfig, SiteId};
 
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::convoys::Convoys;
 use crate::grant::grant;
 use crate::link::{Activity, Link, Sighting};
 use crate::sites::Sites;
@@ -65,6 +66,7 @@ pub struct Pool {
     /// Whether a reload may have left more connections open than it allows.
     shrinking: AtomicBool,
     pins: Arc<Semaphore>,
+    pub convoys: Convoys,
     /// Every connection that is open, in use or not.
     open: Mutex<Vec<Weak<Activity>>>,
     /// The last one returned goes out first, since its caches are warm.
@@ -97,6 +99,7 @@ impl Pool {
             grant: AtomicU64::new(0),
             shrinking: AtomicBool::new(false),
             pins: Arc::new(Semaphore::new(PIN_PERMITS)),
+            convoys: Convoys::default(),
             open: Mutex::default(),
             idle: Mutex::default(),
         }

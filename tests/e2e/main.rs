@@ -4,6 +4,7 @@ mod adoption;
 mod clients;
 mod commands;
 mod commit;
+mod convoys;
 mod crashes;
 mod crowns;
 mod differential;

@@ -5,9 +5,13 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD;
 use tempfile::TempDir;
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
 
-use crate::{Client, Login, Output, Process, Signal, run, scratch};
+use crate::{Client, Login, Output, PASSWORD, Process, Signal, run, scratch, within};
 
 const CONFIG_FILE: &str = "tiergate.toml";
 
@@ -110,6 +114,25 @@ impl Proxy {
 
     pub async fn connect(&self, user: &str, site: &str) -> Client {
         self.login(user, site).connect().await
+    }
+
+    pub fn http_port(&self) -> u16 {
+        let log = self.log();
+        let (_, rest) = log.split_once("status page on 127.0.0.1:").expect(&log);
+        rest.split_whitespace().next().unwrap().parse().unwrap()
+    }
+
+    /// The value of a series, which is written without `tiergate_` and with `'` for `"`.
+    pub async fn metric(&self, admin: &str, series: &str) -> f64 {
+        let login = STANDARD.encode(format!("{admin}:{PASSWORD}"));
+        let request = format!("GET /metrics HTTP/1.1\r\nAuthorization: Basic {login}\r\n\r\n");
+        let mut socket = TcpStream::connect(("127.0.0.1", self.http_port())).await.unwrap();
+        socket.write_all(request.as_bytes()).await.unwrap();
+        let mut text = String::new();
+        within("the metrics", socket.read_to_string(&mut text)).await.unwrap();
+        let start = format!("tiergate_{} ", series.replace('\'', "\""));
+        let value = text.lines().find_map(|line| line.strip_prefix(&start));
+        value.unwrap_or_else(|| panic!("{series} is missing from\n{text}")).parse().unwrap()
     }
 
     pub fn is_running(&mut self) -> bool {

@@ -12,6 +12,7 @@ mod body;
 mod builtins;
 mod cache;
 mod command;
+mod key_read;
 mod keys;
 mod lookup;
 mod names;
@@ -72,6 +73,8 @@ struct Parsed {
     command: Command,
     outline: Outline,
     lookup: Option<Lookup>,
+    /// Whether it is a SELECT that only compares and fetches columns.
+    plain_read: bool,
     /// Names it in the cache of plans, if it is cached itself.
     serial: Option<u64>,
     bytes: usize,
@@ -125,7 +128,8 @@ impl Analyser {
 
     /// Routes and authorises a statement.
     pub fn plan(&self, statement: &Statement, scope: &Scope) -> Result<Arc<Plan>, SqlError> {
-        let Parsed { command, outline, serial, bytes: _, lookup: _ } = &*statement.parsed;
+        let Parsed { command, outline, serial, bytes: _, lookup: _, plain_read: _ } =
+            &*statement.parsed;
         if let Command::Refused(error) = command {
             return Err(error.clone());
         }
@@ -188,7 +192,8 @@ impl Analyser {
         let in_command = if command == Command::Data { 0 } else { text.len() };
         let bytes = size_of::<Parsed>() + outline.footprint_bytes() + in_command;
         let lookup = serial.and_then(|_| lookup::classify(piece.tokens));
-        Ok(Parsed { command, outline, lookup, serial, bytes })
+        let plain_read = key_read::is_plain(piece.tokens);
+        Ok(Parsed { command, outline, lookup, plain_read, serial, bytes })
     }
 }
 

@@ -5,6 +5,7 @@
 //! relayed as they are, and those to the proxy's own are dropped.
 
 mod activity;
+mod carry;
 mod pin;
 mod prepared;
 mod promise;
@@ -21,6 +22,7 @@ use std::time::Duration;
 
 pub use activity::{Activity, Sighting};
 use bytes::{Buf, BytesMut};
+pub use carry::{KeyRead, Rider};
 pub use prepared::{Origin, Prepared};
 pub use reply::Progress;
 use tiergate_adapters::frame::backend::Status;
@@ -34,6 +36,7 @@ use tokio::time::timeout;
 use self::prepared::SiteStatements;
 use self::promise::Promise;
 use self::reply::Expect;
+use crate::convoys::Trip;
 use crate::settings::Values;
 
 /// Names of statements and portals that start with this are the proxy's own.
@@ -86,6 +89,8 @@ pub struct Link {
     concealing: bool,
     /// Of the results relayed since [`Link::start_digest`].
     digest: Option<DefaultHasher>,
+    /// Set while it has a read by key under way.
+    pub trip: Option<Trip>,
     /// Whether its state is unknown, so that nothing more may be sent.
     pub broken: bool,
     /// Whether it may hold state that must not reach another client.
@@ -158,6 +163,7 @@ impl Link {
             catalog: CatalogView::Shared,
             concealing: false,
             digest: None,
+            trip: None,
             broken: false,
             tainted: false,
         })
@@ -173,7 +179,7 @@ impl Link {
     pub fn recycle(&mut self) -> bool {
         self.statements.forget_client();
         self.activity.set_owner(None);
-        (self.digest, self.concealing) = (None, false);
+        (self.digest, self.trip, self.concealing) = (None, None, false);
         self.row.clear();
         self.unparsed.clear();
         for buffer in [&mut self.input, &mut self.output] {

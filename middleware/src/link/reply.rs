@@ -8,6 +8,7 @@ use tiergate_adapters::SqlError;
 use tiergate_adapters::frame::backend::{self, Severity, Status};
 use tiergate_adapters::frame::{self, HEADER, Reader};
 
+use super::carry::Carried;
 use super::prepared::{CopyKey, Description, HASHER};
 use super::{Link, Prepared};
 
@@ -36,6 +37,8 @@ pub(super) enum Reply {
     /// A portal's description and its result, passed off as those of a simple query.
     Heading,
     Result,
+    /// The whole answer to another link's read.
+    Carried(Carried),
     Query,
     Sync,
 }
@@ -115,7 +118,7 @@ impl Link {
         client: &mut BytesMut,
     ) -> Result<Progress, SqlError> {
         let mut progress = Progress::Waiting;
-        while let Some(front) = self.expected.front() {
+        while let Some(front) = self.expected.front_mut() {
             let relayed = front.sink == Sink::Client && self.error.is_none();
             if relayed && matches!(front.reply, Reply::Execute | Reply::Result | Reply::Query) {
                 let rows = frame::split(input).take_while(|(tag, _)| matches!(tag, b'D' | b'd'));
@@ -131,6 +134,11 @@ impl Link {
             let message = &input[..size];
             match tag {
                 b'E' => self.take_error(&message[HEADER..])?,
+                _ if let Reply::Carried(carried) = &mut front.reply => {
+                    if carried.take(tag, message)? {
+                        self.expected.pop_front();
+                    }
+                }
                 b'N' if front.sink != Sink::SetUp && !self.concealing && self.error.is_none() => {
                     client.put_slice(message);
                     progress = Progress::Noticed;
@@ -213,9 +221,13 @@ impl Link {
             return Err(error);
         }
         let error = if self.concealing { conceal(error) } else { error };
-        let voting = self.expected.front().is_some_and(|front| front.sink == Sink::Vote);
+        let front = self.expected.front();
+        let voting = front.is_some_and(|front| front.sink == Sink::Vote);
+        let carried = front.is_some_and(|front| matches!(front.reply, Reply::Carried(_)));
         match self.promise.as_mut().filter(|_| voting) {
             Some(promise) => promise.vote = Some(Err(error)),
+            // Its rider, and those behind it, run again alone.
+            None if carried => {}
             None => self.error = self.error.take().or(Some(error)),
         }
         self.copying = false;

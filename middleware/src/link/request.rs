@@ -275,7 +275,7 @@ impl Link {
         frontend::copy_fail(&mut self.output, reason);
     }
 
-    fn copy_key(&self, prepared: &Prepared) -> Option<CopyKey> {
+    pub(super) fn copy_key(&self, prepared: &Prepared) -> Option<CopyKey> {
         (prepared.origin == Origin::Named && prepared.has_fixed_result())
             .then(|| CopyKey::new(prepared, self.settings_in_force().parsing_digest()))
     }

@@ -38,6 +38,7 @@ pub struct LabelMetrics {
     pub logins: Counter,
     pub rollbacks: Counter,
     pub deadlocks: Counter,
+    pub carried_reads: Counter,
     pub declassifications: Counter,
     pub handler_failures: Counter,
     /// Signals that a handler was given, and those that ended a commit without one.

@@ -71,6 +71,7 @@ fn sessions(text: &mut Text, survey: &Survey<'_>) {
     plain("logins_total", "Sessions that have started.", |it| &it.logins);
     plain("rollbacks_total", "Transactions that did not commit.", |it| &it.rollbacks);
     plain("deadlocks_total", "Transactions that lost a deadlock.", |it| &it.deadlocks);
+    plain("carried_reads_total", "Reads that shared another's round trip.", |it| &it.carried_reads);
     plain("declassifications_total", "Uses of views that declassify.", |it| &it.declassifications);
     plain("handler_failures_total", "Failures of handler plugins.", |it| &it.handler_failures);
 

@@ -308,6 +308,7 @@ impl Session {
                 }
                 self.check_writable(&route)?;
                 self.execute_at(route.site, route.plan.as_deref(), name, max_rows).await?;
+                self.join_convoy(&prepared, &route).await;
                 if route.lone {
                     self.settle_lone(
                         call,

@@ -13,7 +13,7 @@ use tokio::time::Instant;
 use super::Session;
 use super::locking::{Call, lock_timed_out};
 use super::remote::Route;
-use crate::link::Prepared;
+use crate::link::{KeyRead, Prepared};
 use crate::wire::Fault;
 
 /// After this many bad snapshots, it locks what it reads at its own label, so that a steady stream
@@ -38,6 +38,23 @@ pub fn preamble(replies: &[u8]) -> usize {
 }
 
 impl Session {
+    /// Lets a statement that has been queued share its round trip, if it is a read by key that
+    /// stands alone. It must then be settled as usual.
+    pub(super) async fn join_convoy(&mut self, prepared: &Arc<Prepared>, route: &Route) {
+        let read = prepared.statement.as_ref().zip(route.plan.as_deref());
+        let Some(table) = read.and_then(|(statement, plan)| statement.read_by_key(plan)) else {
+            return;
+        };
+        let read = KeyRead { prepared, schema: self.schema_of(route.site), table };
+        let site = self.proxy.config.site(route.site);
+        if !site.location.is_sqlite()
+            && let Some(link) = self.links.iter_mut().find(|link| link.site == route.site)
+            && self.tier.pools[route.site.index()].convoys.join(link, read, site).await
+        {
+            self.counters().carried_reads.add(1);
+        }
+    }
+
     /// Settles a lone read that has been queued, and gives the tag of a simple one.
     pub(super) async fn settle_lone(
         &mut self,

@@ -97,6 +97,9 @@ impl Session {
             None => self.queue_on(route.site)?.query(own),
         }
         self.count_down(route.site)?;
+        if let Some(prepared) = &prepared {
+            self.join_convoy(prepared, &route).await;
+        }
         let mut outcome = if route.lone {
             self.settle_lone(call, Sent::Query(own)).await
         } else if self.is_journaled(route.site) {

@@ -75,6 +75,10 @@ impl Values {
         self.0.site_digest == other.0.site_digest
     }
 
+    pub fn site_digest(&self) -> u64 {
+        self.0.site_digest
+    }
+
     pub fn parsing_digest(&self) -> u64 {
         self.0.parsing_digest
     }

@@ -16,7 +16,7 @@ pub async fn scrape(stage: &Stage, trusted: Option<&Path>) -> Vec<Value> {
     let python = clients.join(".installed/python/bin/python");
     assert!(python.exists(), "{} is missing: run `make clients`", python.display());
     let scheme = if trusted.is_some() { "https" } else { "http" };
-    let url = format!("{scheme}://127.0.0.1:{}/metrics", stage.http_port());
+    let url = format!("{scheme}://127.0.0.1:{}/metrics", stage.proxy.http_port());
     let mut command = Command::new(python);
     command.arg(clients.join("scrape.py")).args([&url, "root", PASSWORD]).args(trusted);
     let output = run(&mut command, "").await.success();

@@ -99,14 +99,8 @@ impl Stage {
         self.records().into_iter().rfind(|record| has(record, &fields)).unwrap()
     }
 
-    fn http_port(&self) -> u16 {
-        let log = self.proxy.log();
-        let (_, rest) = log.split_once("status page on 127.0.0.1:").expect(&log);
-        rest.split_whitespace().next().unwrap().parse().unwrap()
-    }
-
     async fn socket(&self) -> TcpStream {
-        TcpStream::connect(("127.0.0.1", self.http_port())).await.unwrap()
+        TcpStream::connect(("127.0.0.1", self.proxy.http_port())).await.unwrap()
     }
 
     async fn send(&self, request: &str) -> Answer {
@@ -132,12 +126,8 @@ impl Stage {
         answer.body
     }
 
-    /// The value of a series, which is written without `tiergate_` and with `'` for `"`.
     async fn metric(&self, series: &str) -> f64 {
-        let start = format!("tiergate_{} ", series.replace('\'', "\""));
-        let text = self.get("root", "/metrics").await;
-        let value = text.lines().find_map(|line| line.strip_prefix(&start));
-        value.unwrap_or_else(|| panic!("{series} is missing from\n{text}")).parse().unwrap()
+        self.proxy.metric("root", series).await
     }
 }
 

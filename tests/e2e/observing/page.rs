@@ -48,7 +48,8 @@ async fn a_browser_logs_in_and_shows_every_part_with_names_as_text() {
     holder.run("BEGIN; UPDATE wards SET name = 'a'").await;
     let _waiter = stage.queue("clerk", "BEGIN; TABLE wards").await;
 
-    let output = browse(&format!("http://root:{PASSWORD}@127.0.0.1:{}/", stage.http_port())).await;
+    let output =
+        browse(&format!("http://root:{PASSWORD}@127.0.0.1:{}/", stage.proxy.http_port())).await;
     // The console is where a browser tells of anything that the page's policy blocked.
     assert!(!output.text().contains(":CONSOLE"), "{}", output.text());
     let page = output.success();

@@ -1,0 +1,189 @@
+//! Reads by key that share a round trip each get what they would have got alone.
+
+use rand::rngs::StdRng;
+use rand::{RngExt, SeedableRng};
+use tiergate_tests::{Config, Database, Kind, Proxy, Replies, Signal, Target, Wire, eventually};
+
+use crate::TIERGATE;
+
+const CLIENTS: usize = 16;
+
+/// Row 21 is too long to be carried.
+const TABLES: &str = "
+    CREATE TABLE items (id integer PRIMARY KEY, version integer, at timestamptz, note text);
+    INSERT INTO items SELECT id, 0, '2020-01-01 00:00+00', 'item ' || id FROM generate_series(1, 20) id;
+    INSERT INTO items VALUES (21, 0, NULL, repeat('long', 300000));
+    CREATE TABLE others AS SELECT id, 'other ' || id AS note FROM items;
+    ALTER TABLE others ADD PRIMARY KEY (id)";
+
+const PREPARED: [(&str, &str); 3] = [
+    ("all", "SELECT * FROM items WHERE id = $1"),
+    ("some", "SELECT at, version FROM items WHERE id = $1 LIMIT 1"),
+    ("other", "SELECT * FROM others WHERE id = $1"),
+];
+
+struct Stage {
+    wires: Vec<Wire>,
+    user: &'static str,
+    proxy: Proxy,
+    database: Database,
+}
+
+async fn prepare(wire: &mut Wire, zone: &str) {
+    wire.query(&format!("SET TimeZone = '{zone}'")).ready().await;
+    for (name, sql) in PREPARED {
+        assert_eq!(wire.parse(name, sql, &[]).sync().ready().await.tags(), "1Z");
+    }
+}
+
+impl Stage {
+    async fn new(user: &'static str, threads: &str) -> Self {
+        let database = Kind::Postgres.database(TABLES).await;
+        let config = Config::three_levels()
+            .server("http = '127.0.0.1:0'")
+            .user_with("root", "high", "admin = true")
+            .site("main", &database, "convoy_time = '1h'\ntables = { '*' = 'low' }");
+        let proxy = TIERGATE.serve_with(config, &[("TOKIO_WORKER_THREADS", threads)]);
+        let mut wires = Vec::new();
+        for _ in 0..CLIENTS {
+            prepare(wires.push_mut(proxy.login(user, "main").wire().await), "UTC").await;
+        }
+        Self { wires, user, proxy, database }
+    }
+
+    /// Has the proxy find all that the clients have queued at one moment.
+    async fn send_together(&mut self) {
+        self.proxy.signal(Signal::Stop);
+        for wire in &mut self.wires {
+            wire.send().await;
+        }
+        self.proxy.signal(Signal::Continue);
+    }
+
+    async fn carried(&self) -> f64 {
+        self.proxy.metric("root", &format!("carried_reads_total{{label='{}'}}", self.user)).await
+    }
+
+    /// Has each client ask for the row of its own number, counted from 1.
+    async fn ask_for_own_rows(&mut self) {
+        for (at, wire) in self.wires.iter_mut().enumerate() {
+            wire.bind("", "all", &[Some(&(at + 1).to_string())]).execute("", 0).sync();
+        }
+        self.send_together().await;
+    }
+
+    async fn warm_up(&mut self) {
+        eventually("a convoy", async || {
+            self.ask_for_own_rows().await;
+            for (at, wire) in self.wires.iter_mut().enumerate() {
+                assert_own_row(at, &wire.ready().await);
+            }
+            self.carried().await > CLIENTS as f64
+        })
+        .await;
+    }
+}
+
+fn assert_own_row(at: usize, replies: &Replies) {
+    assert_eq!(replies.tags(), "2DCZ", "{replies:?}");
+    assert!(replies.gists('D')[0].ends_with(&format!("|item {}", at + 1)), "{replies:?}");
+}
+
+/// Queues a read that the seed chooses. Some find no row, some fail, and a few are very long.
+fn ask(wire: &mut Wire, seed: u64) -> &mut Wire {
+    let mut random = StdRng::seed_from_u64(seed);
+    let id = match random.random_range(0..100) {
+        0 => "21".to_owned(),
+        1..6 => "none".to_owned(),
+        _ => random.random_range(0..21).to_string(),
+    };
+    let (name, _) = PREPARED[[0, 0, 0, 0, 1, 1, 2][random.random_range(0..7)]];
+    match random.random_range(0..4) {
+        0 => return wire.query(&format!("SELECT note, at FROM items WHERE id = {id}")),
+        1 => wire.bind_binary("", name, &[Some(&id)]),
+        2 => wire.bind("", name, &[Some(&id)]).describe(Target::Portal, ""),
+        _ => wire.bind("", name, &[Some(&id)]),
+    };
+    wire.execute("", 0).sync()
+}
+
+/// Every byte, but only the SQLSTATE of an error.
+fn comparable(mut replies: Replies) -> Replies {
+    for reply in replies.0.iter_mut().filter(|reply| reply.tag == 'E') {
+        reply.body = [b"C", reply.gist().as_bytes(), b"\0\0"].concat();
+    }
+    replies
+}
+
+#[tokio::test]
+async fn each_read_gets_postgres_s_answer_to_its_own_question() {
+    for (user, threads) in [("low", "1"), ("high", "2")] {
+        let mut stage = Stage::new(user, threads).await;
+        let zone = |at: usize| usize::from(at.is_multiple_of(5));
+        let mut direct = Vec::new();
+        for (index, name) in ["UTC", "Asia/Tokyo"].into_iter().enumerate() {
+            prepare(direct.push_mut(stage.database.owner().wire().await), name).await;
+            for (_, wire) in stage.wires.iter_mut().enumerate().filter(|it| zone(it.0) == index) {
+                wire.query(&format!("SET TimeZone = '{name}'")).ready().await;
+            }
+        }
+        stage.wires[1].query("SET default_transaction_isolation = 'read committed'").ready().await;
+        let (writer, mut seeds) = (stage.proxy.connect("low", "main").await, 0..);
+        eventually("many reads to be carried", async || {
+            writer.run("UPDATE items SET version = version + 1").await;
+            let seeds: Vec<_> = seeds.by_ref().take(CLIENTS).collect();
+            stage.wires.iter_mut().zip(&seeds).for_each(|(wire, &seed)| _ = ask(wire, seed));
+            stage.send_together().await;
+            for (at, (wire, seed)) in stage.wires.iter_mut().zip(seeds).enumerate() {
+                let expected = ask(&mut direct[zone(at)], seed).ready().await;
+                assert_eq!(comparable(wire.ready().await), comparable(expected), "seed {seed}");
+            }
+            stage.carried().await > 50.0
+        })
+        .await;
+    }
+}
+
+#[tokio::test]
+async fn behind_a_lock_each_read_is_cancelled_or_abandoned_alone() {
+    let mut stage = Stage::new("low", "1").await;
+    stage.warm_up().await;
+    let outsider = stage.database.owner().connect().await;
+    outsider.run("BEGIN; LOCK TABLE items").await;
+    stage.ask_for_own_rows().await;
+    let waiting = format!(
+        "SELECT count(*) >= {CLIENTS} FROM pg_locks JOIN pg_database ON oid = database
+         WHERE NOT granted AND datname = current_database()"
+    );
+    let all_wait = async || outsider.one(&waiting).await == "t";
+    eventually("each read to wait on its own connection", all_wait).await;
+
+    let mut patient = Vec::new();
+    for (at, mut wire) in stage.wires.drain(..).enumerate() {
+        match at % 3 {
+            0 => patient.push((at, wire)),
+            1 => drop(wire),
+            _ => {
+                wire.cancel().await;
+                assert_eq!(wire.ready().await.trace(), "E(57014) Z(I)");
+            }
+        }
+    }
+    outsider.run("COMMIT").await;
+    for (at, mut wire) in patient {
+        assert_own_row(at, &wire.ready().await);
+    }
+    let client = stage.proxy.connect("low", "main").await;
+    assert_eq!(client.one("SELECT note FROM others WHERE id = 3").await, "other 3");
+}
+
+#[tokio::test]
+async fn a_column_added_at_the_site_fails_each_prepared_read_as_in_postgres() {
+    let mut stage = Stage::new("low", "1").await;
+    stage.warm_up().await;
+    stage.database.run("ALTER TABLE items ADD COLUMN extra integer").await;
+    stage.ask_for_own_rows().await;
+    for wire in &mut stage.wires {
+        assert_eq!(wire.ready().await.trace(), "E(0A000) Z(I)");
+    }
+}
