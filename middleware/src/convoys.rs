@@ -51,8 +51,8 @@ struct Traffic {
 }
 
 struct Convoy {
-    /// The leader's backend.
-    leader: i32,
+    /// The address of the leader's link. A backend's number need not be unique behind a balancer.
+    leader: usize,
     table: Arc<Name>,
     settings: u64,
     seats: usize,
@@ -67,7 +67,7 @@ pub struct Trip {
 }
 
 /// Ends a convoy's boarding, even if its leader's task is dropped.
-struct Boarding<'a>(&'a Convoys, i32);
+struct Boarding<'a>(&'a Convoys, usize);
 
 impl Convoys {
     /// Readies a link that has `read` queued to be settled. Says whether another link has brought
@@ -76,7 +76,7 @@ impl Convoys {
         if site.convoy_size == 1 || !link.has_only_a_read_queued() {
             return false;
         }
-        let (leader, settings) = (link.activity.backend, link.settings_digest());
+        let (leader, settings) = (std::ptr::from_ref(link).addr(), link.settings_digest());
         let mut trip = Trip { traffic: self.traffic.clone(), led: None };
         self.traffic.note_crowd(Arc::strong_count(&self.traffic) as u32 - 1);
         let seats = self.traffic.convoy_size(site.convoy_size, site.convoy_time) - 1;

@@ -187,3 +187,21 @@ async fn a_column_added_at_the_site_fails_each_prepared_read_as_in_postgres() {
         assert_eq!(wire.ready().await.trace(), "E(0A000) Z(I)");
     }
 }
+
+#[tokio::test]
+async fn amid_lower_ddl_each_read_gets_its_own_row_or_is_aborted() {
+    let mut stage = Stage::new("high", "2").await;
+    stage.warm_up().await;
+    let low = stage.proxy.connect("low", "main").await;
+    for round in 0..5 {
+        stage.ask_for_own_rows().await;
+        low.run(&format!("ALTER TABLE items ALTER version SET DEFAULT {round}")).await;
+        for (at, wire) in stage.wires.iter_mut().enumerate() {
+            let replies = wire.ready().await;
+            if replies.gists('E') != ["40001"] {
+                assert_own_row(at, &replies);
+            }
+        }
+        stage.warm_up().await;
+    }
+}
