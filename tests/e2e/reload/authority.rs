@@ -205,10 +205,13 @@ async fn a_listener_that_does_not_read_is_still_ended() {
     deaf.query("LISTEN news").ready().await;
     let flood =
         "SELECT count(pg_notify('news', repeat('x', 7000) || n)) FROM generate_series(1, 4000) n";
-    it.database.run(flood).await;
     let stuck = "SELECT count(*) FROM pg_stat_activity \
                  WHERE datname = current_database() AND wait_event = 'ClientWrite'";
     eventually("the backlog", async || {
+        // The kernel's buffers may grow to hold a whole flood.
+        if it.database.one(stuck).await == "0" {
+            it.database.run(flood).await;
+        }
         let before = it.database.one(stuck).await;
         tokio::time::sleep(Duration::from_millis(300)).await;
         before == "1" && it.database.one(stuck).await == "1"
