@@ -19,6 +19,7 @@ mod labels;
 mod locking;
 mod login;
 mod lookups;
+mod names;
 mod observing;
 mod outage;
 mod pinning;

@@ -113,6 +113,18 @@ impl Access {
 }
 
 impl Plan {
+    /// This plan, with the effects of another of the same statement, either of which may be true.
+    pub fn or(&self, other: &Self) -> Self {
+        let mut plan = self.clone();
+        plan.whole_site |= other.whole_site;
+        plan.writes |= other.writes;
+        plan.calls_function |= other.calls_function;
+        plan.conceals |= other.conceals;
+        plan.unpins |= other.unpins;
+        plan.sets.extend(other.sets.iter().filter(|set| !self.sets.contains(set)).cloned());
+        plan
+    }
+
     /// Roughly how much memory it holds.
     pub(crate) fn footprint_bytes(&self) -> usize {
         let access = |access: &Access| {

@@ -133,6 +133,11 @@ impl Schema {
         self.find(&name.schema, &name.name)
     }
 
+    /// The relations of this name in other schemas.
+    pub(crate) fn namesakes(&self, name: &Name) -> impl Iterator<Item = RelationId> {
+        self.relations.places(&name.name).filter(|&id| self.names[id].schema != name.schema)
+    }
+
     pub(crate) fn relation(&self, id: RelationId) -> &Relation {
         &self.catalog.relations[id]
     }

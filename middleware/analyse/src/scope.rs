@@ -3,9 +3,11 @@
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::sync::{Arc, Weak};
 
+use tiergate_adapters::SqlError;
 use tiergate_adapters::catalog::RelationKind;
 use tiergate_config::{Config, LabelId, Method, Methods, RoleId, SiteId};
 
+use crate::Plan;
 use crate::builtins::{self, Builtin};
 use crate::names::{TEMPORARY, Written, shown, split_identifiers};
 use crate::schema::{RelationId, Schema};
@@ -78,7 +80,7 @@ impl Identity {
 pub(crate) struct SiteView {
     /// None if the site has never been reached.
     pub schema: Option<Arc<Schema>>,
-    /// The schemas searched, in order, with `pg_catalog`.
+    /// The schemas searched, in order, with `pg_catalog`. Empty if that cannot be told.
     pub path: Vec<String>,
     /// Where a new relation goes if it names no schema.
     pub creates_in: Option<String>,
@@ -182,6 +184,22 @@ impl Scope {
         tables
     }
 
+    /// Identifies the catalog that it has of a site.
+    pub fn schema_of(&self, site: SiteId) -> Weak<Schema> {
+        self.site(site).schema.as_ref().map_or_else(Weak::new, Arc::downgrade)
+    }
+
+    /// Whether the catalog `now` has gained a relation that could hide one that `plan` uses.
+    pub fn may_be_hidden(&self, plan: &Plan, now: &Arc<Schema>) -> bool {
+        let then = self.site(plan.site).schema.as_ref();
+        let Some(then) = then.filter(|then| !Arc::ptr_eq(then, now)) else { return false };
+        // A plan does not list the temporary relations that it uses.
+        let all = then.catalog().relations.iter().map(|relation| &relation.name);
+        let temporary = all.filter(|name| name.schema == TEMPORARY);
+        let mut used = plan.accesses.iter().map(|access| &*access.table).chain(temporary);
+        used.any(|name| now.namesakes(name).any(|id| then.id_of(now.name(id)).is_none()))
+    }
+
     pub(crate) fn site(&self, site: SiteId) -> &SiteView {
         &self.sites[site.index()]
     }
@@ -192,8 +210,9 @@ impl SiteView {
         let catalog = schema.as_deref().map(Schema::catalog);
         let default = catalog.and_then(|catalog| catalog.settings.get("search_path"));
         let text = search_path.or(default.map(String::as_str)).unwrap_or(DEFAULT_PATH);
-        // A path that cannot be read finds nothing, rather than the wrong thing.
-        let Some(mut path) = split_identifiers(text, ',') else {
+        // Whether a numbered temporary schema is the session's own depends on its connection.
+        let is_plain = |path: &Vec<String>| !path.iter().any(|name| name.starts_with("pg_temp_"));
+        let Some(mut path) = split_identifiers(text, ',').filter(is_plain) else {
             return Self { schema, path: Vec::new(), creates_in: None };
         };
         if schema.as_deref().is_some_and(Schema::is_sqlite) {
@@ -218,6 +237,16 @@ impl SiteView {
         Self { schema, path, creates_in }
     }
 
+    /// Refuses a path that the site may read in another way. Even a statement that qualifies its
+    /// tables looks there for operators and functions.
+    pub fn check_path(&self) -> Result<(), SqlError> {
+        if !self.path.is_empty() {
+            return Ok(());
+        }
+        Err(SqlError::unsupported("cannot tell which schemas search_path names")
+            .with_hint("SET it to a plain list of names, with pg_temp for the temporary schema."))
+    }
+
     /// The schemas in which a name is looked for.
     pub fn searched<'a>(&'a self, name: &'a Written) -> &'a [String] {
         name.schema.as_ref().map_or(&self.path, std::slice::from_ref)
@@ -229,9 +258,14 @@ impl SiteView {
         if let Some(schema) = schema.filter(|schema| schema.is_sqlite()) {
             return self.resolve_in_sqlite(schema, written);
         }
-        self.searched(written).iter().find_map(|space| {
+        self.matches(written).next()
+    }
+
+    /// Every relation of a Postgres site that has the name, in the order searched.
+    pub fn matches<'a>(&'a self, written: &'a Written) -> impl Iterator<Item = Found> {
+        self.searched(written).iter().filter_map(|space| {
             let system = builtins::relation(space, &written.name).map(Found::System);
-            system.or_else(|| schema?.find(space, &written.name).map(Found::Relation))
+            system.or_else(|| self.schema.as_ref()?.find(space, &written.name).map(Found::Relation))
         })
     }
 

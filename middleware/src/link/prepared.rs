@@ -114,6 +114,20 @@ struct SiteCopy {
     schema: Weak<Schema>,
 }
 
+/// A statement that a site has parsed, and the catalog that gave its names their meaning.
+/// Postgres does not parse it again when a new relation hides one that it uses.
+pub(super) struct Parsed(Arc<Prepared>, Weak<Schema>);
+
+impl Parsed {
+    pub fn new(prepared: &Arc<Prepared>, schema: &Weak<Schema>) -> Self {
+        Self(prepared.clone(), schema.clone())
+    }
+
+    pub fn is(&self, prepared: &Arc<Prepared>, schema: &Weak<Schema>) -> bool {
+        Arc::ptr_eq(&self.0, prepared) && self.1.ptr_eq(schema)
+    }
+}
+
 /// What is prepared on one connection.
 #[derive(Default)]
 pub(super) struct SiteStatements {
@@ -122,9 +136,9 @@ pub(super) struct SiteStatements {
     bytes: usize,
     serial: u64,
     /// Whose text the site's unnamed statement holds.
-    pub unnamed: Option<Arc<Prepared>>,
+    pub unnamed: Option<Parsed>,
     /// Statements under the client's own names, for SQL's EXECUTE.
-    pub exposed: Vec<(Box<str>, Arc<Prepared>)>,
+    pub exposed: Vec<(Box<str>, Parsed)>,
     /// Names to close when that cannot be skipped by an earlier error.
     pub retired: Vec<Box<str>>,
 }

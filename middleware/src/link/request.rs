@@ -10,7 +10,7 @@ use bytes::BufMut;
 use tiergate_adapters::frame::frontend::{self, Arguments, Target};
 use tiergate_analyse::{Lookup, Plan, Schema};
 
-use super::prepared::{CopyKey, Description};
+use super::prepared::{CopyKey, Description, Parsed};
 use super::reply::{Expect, Reply, Sink};
 use super::{CatalogView, Link, Origin, Prepared, SavepointId, Subtransaction};
 use crate::settings::Values;
@@ -292,7 +292,7 @@ impl Link {
         let name = match key {
             Some(key) => self.statements.add(key, prepared, schema.clone()),
             None => {
-                self.statements.unnamed = Some(prepared.clone());
+                self.statements.unnamed = Some(Parsed::new(prepared, schema));
                 Arc::default()
             }
         };
@@ -323,27 +323,27 @@ impl Link {
     /// Makes sure that the site has the statement, and gives its name there.
     fn ensure(&mut self, prepared: &Arc<Prepared>, schema: &Weak<Schema>) -> Arc<str> {
         if let Origin::Sql(name) = &prepared.origin {
-            self.expose(name, prepared);
+            self.expose(name, prepared, schema);
             return Arc::from(&**name);
         }
         let present = match self.copy_key(prepared) {
             Some(key) => self.statements.find(key, prepared, schema).cloned(),
             None => {
                 let unnamed = self.statements.unnamed.as_ref();
-                unnamed.is_some_and(|held| Arc::ptr_eq(held, prepared)).then(Arc::default)
+                unnamed.is_some_and(|held| held.is(prepared, schema)).then(Arc::default)
             }
         };
         present.unwrap_or_else(|| self.parse(prepared, schema, None))
     }
 
     /// Prepares a statement under the client's own name, which SQL's EXECUTE spells out.
-    pub fn expose(&mut self, name: &str, prepared: &Arc<Prepared>) {
+    pub fn expose(&mut self, name: &str, prepared: &Arc<Prepared>, schema: &Weak<Schema>) {
         let exposed = &mut self.statements.exposed;
-        if exposed.iter().any(|(known, held)| **known == *name && Arc::ptr_eq(held, prepared)) {
+        if exposed.iter().any(|(known, held)| **known == *name && held.is(prepared, schema)) {
             return;
         }
         exposed.retain(|(known, _)| **known != *name);
-        exposed.push((name.into(), prepared.clone()));
+        exposed.push((name.into(), Parsed::new(prepared, schema)));
         self.statements.retired.retain(|retired| **retired != *name);
         frontend::close(self.expect(Reply::Close, Sink::Drop), Target::Statement, name);
         if let Origin::Sql(_) = prepared.origin {

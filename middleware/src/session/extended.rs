@@ -350,13 +350,18 @@ impl Session {
     }
 
     async fn readmit(&mut self, name: &str, call: Call<'_>, bound: &Route) -> Result<Route, Fault> {
-        let route = self.admit(call, Company::Unknown).await?;
+        let mut route = self.admit(call, Company::Unknown).await?;
         if route.site != bound.site {
             let message = format!("portal \"{name}\" would now run at another site");
             return Err(SqlError::unsupported(message).with_hint("Bind it again.").into());
         }
+        // A query's names keep the meaning that they had at its Bind.
+        if let (Some(now), Some(then)) = (&mut route.plan, &bound.plan)
+            && !Arc::ptr_eq(now, then)
+        {
+            *now = Arc::new(now.or(then));
+        }
         if let Portal::Remote(portal) = self.portals.get(name)? {
-            // A query's names keep the meaning that they had at its Bind.
             let scope = portal.route.scope.take();
             (portal.route, portal.unchecked) = (Route { scope, ..route.clone() }, false);
         }

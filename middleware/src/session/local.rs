@@ -136,7 +136,7 @@ impl Session {
         let route = self.route(&statement).await?;
         let prepared = Arc::new(Prepared::new(own, &[], Some(statement), Origin::Sql(name.into())));
         self.statements.check_new(name, &prepared, &self.proxy.config.limits)?;
-        self.link(route.site, false).await?.expose(name, &prepared);
+        self.link(route.site, false).await?.expose(name, &prepared, &route.schema());
         self.settle().await?;
         self.statements.insert(name, prepared);
         Ok(())

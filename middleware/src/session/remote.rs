@@ -1,9 +1,9 @@
 //! Statements that run at a site: where each goes, what it needs first, and what it changes.
 
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
 use tiergate_adapters::{SqlError, SqlState};
-use tiergate_analyse::{Command, LockWait, Plan, Scope, Statement};
+use tiergate_analyse::{Command, LockWait, Plan, Schema, Scope, Statement};
 use tiergate_config::SiteId;
 
 use tiergate_core::schedule::{Claim, Reading, Request};
@@ -242,6 +242,14 @@ impl Session {
             }
             Some(_) => {}
             None => {
+                // CONCURRENTLY may have changed a temporary relation, which no other catalog shows.
+                if plan.changes_catalog
+                    && let Some(link) = self.held(route.site)
+                    && !matches!(link.catalog, CatalogView::Shared)
+                {
+                    link.catalog = CatalogView::Outdated;
+                    self.scope = None;
+                }
                 let outcome = self.settle().await;
                 if plan.changes_catalog {
                     self.publish_catalog(route.site).await;
@@ -287,10 +295,15 @@ impl Route {
         self.executes.is_some()
     }
 
+    /// Identifies the catalog that it was planned against.
+    pub fn schema(&self) -> Weak<Schema> {
+        self.scope.as_ref().map_or_else(Weak::new, |scope| scope.schema_of(self.site))
+    }
+
     /// Puts the statement that an EXECUTE names on the link.
     pub fn expose(&self, link: &mut Link) {
         if let Some((name, prepared)) = &self.executes {
-            link.expose(name, prepared);
+            link.expose(name, prepared, &self.schema());
         }
     }
 }

@@ -19,7 +19,7 @@ use super::locking::Call;
 use super::lone::preamble;
 use super::remote::Route;
 use crate::handlers::Situation;
-use crate::link::{Progress, SavepointId};
+use crate::link::{CatalogView, Progress, SavepointId};
 use crate::wire::Fault;
 
 fn cannot(why: impl std::fmt::Display) -> Fault {
@@ -168,11 +168,14 @@ impl Session {
                 self.acquire(Request::clone(request)).await?;
             }
             if let Work::Query { route, .. } | Work::Bind { route, .. } = &work {
+                self.check_meaning(route)?;
                 self.observe_admitted(route)?;
             }
-            let schema = self.schema_of(site);
+            if let Work::Admit(route) = &work {
+                self.check_meaning(route)?;
+            }
             let link = self.queue_on(site)?;
-            if !matches!(work, Work::RollbackTo(_)) {
+            if !matches!(work, Work::RollbackTo(_) | Work::ReadBack { .. }) {
                 link.adopt_savepoints(&savepoints);
                 link.adopt(&settings);
             }
@@ -196,7 +199,7 @@ impl Session {
                     link.bind(
                         portal,
                         prepared,
-                        &schema,
+                        &route.schema(),
                         &Arguments::read(&mut Reader(arguments))?,
                         false,
                     );
@@ -205,7 +208,10 @@ impl Session {
                 Work::Admit(_) => {}
                 Work::Close(portal) => link.close_portal(portal),
                 Work::RollbackTo(id) => link.roll_back_to(*id),
-                Work::ReadBack { name, .. } => link.read_setting(name),
+                Work::ReadBack { name, .. } => {
+                    link.doubt_setting(name);
+                    link.read_setting(name);
+                }
             }
             let (mut result, outcome) = self.run_aside(site, replaceable).await?;
             let link = self.queue_on(site)?;
@@ -235,9 +241,24 @@ impl Session {
                 _ => return Err(cannot("a result that the client has seen would now differ")),
             }
         }
+        // A handler's statement may have had the catalog read from before the DDL.
+        if self.subtransaction(site).is_some_and(|open| open.ran_ddl) {
+            self.queue_on(site)?.catalog = CatalogView::Outdated;
+            self.scope = None;
+        }
         match self.queue_on(site)?.is_in_failed_transaction() {
             true => Err(cannot("a statement now fails")),
             false => Ok(()),
+        }
+    }
+
+    /// The site resolves a replayed statement's names afresh, so they must mean what they did.
+    fn check_meaning(&self, route: &Route) -> Result<(), Fault> {
+        match (&route.scope, &route.plan, self.proxy.sites.schema(route.site)) {
+            (Some(scope), Some(plan), Some(now)) if scope.may_be_hidden(plan, &now) => {
+                Err(cannot("a new relation has the name of one that it used"))
+            }
+            _ => Ok(()),
         }
     }
 

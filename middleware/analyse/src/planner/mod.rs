@@ -6,6 +6,7 @@
 
 mod calls;
 mod exceptions;
+mod namesakes;
 mod pinned;
 mod reach;
 mod route;
@@ -72,9 +73,11 @@ struct Context<'c> {
 }
 
 pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Plan> {
+    scope.site(scope.identity.inputs.home).check_path()?;
     let site = route::route(outline, scope)?;
     verdict::check_range(site, scope)?;
     let view = scope.site(site);
+    view.check_path()?;
     let schema = view.schema.as_deref().ok_or_else(|| route::unreached(site, scope))?;
     let plan = Plan {
         site,
@@ -140,6 +143,7 @@ impl<'a> Planner<'a> {
         for (table, found) in outline.tables.iter().zip(&found) {
             match (*found, table.if_missing) {
                 (Some(Found::Relation(id)), _) => {
+                    self.check_hidden(id, &table.name, view)?;
                     self.named(id, table, via, via.is_none() && !may_overload_equality)?;
                 }
                 (Some(Found::System(class)), _) => {
@@ -230,19 +234,26 @@ impl<'a> Planner<'a> {
         found: &[Option<Found>],
         view: &SiteView,
     ) -> Checked {
-        let mut written = creation.name.clone();
+        let (mut written, mut renamed) = (creation.name.clone(), None);
         if let Some(index) = creation.renames {
             let Some(Some(Found::Relation(id))) = found.get(index) else { return Ok(()) };
             let relation = self.schema.relation(*id);
-            if relation.owner.is_some() {
-                return Ok(());
+            let schema = written.schema.get_or_insert_with(|| relation.name.schema.clone());
+            match &relation.owner {
+                Some(owner) if relation.kind == RelationKind::Sequence => {
+                    let name = Name { schema: schema.clone(), name: written.name };
+                    return self.check_namesakes(&name, owner, Some(*id));
+                }
+                Some(_) => return Ok(()),
+                None => {}
             }
-            written.schema.get_or_insert_with(|| relation.name.schema.clone());
+            renamed = Some(*id);
         }
         let name = self.new_name(&written, view)?;
         self.check_new_name(&name)?;
         self.plan.pins |= name.schema == TEMPORARY;
         let label = self.authorise(&name, true, Method::Create.into(), &None)?;
+        self.check_namesakes(&name, &name, renamed)?;
         if let Some(id) = self.schema.id_of(&name).filter(|_| creation.replaces) {
             self.named(
                 id,
