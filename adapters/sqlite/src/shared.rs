@@ -1,5 +1,6 @@
 //! What a connection's thread shares with SQLite's callbacks and with the proxy's side of the pipe.
 
+use std::collections::HashSet;
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
@@ -22,6 +23,8 @@ pub struct Shared {
     pub site: String,
     pub id: i32,
     pub settings: Mutex<Settings>,
+    /// The rows that the running upsert has inserted or updated.
+    pub touched: Mutex<HashSet<String>>,
     /// Why a callback failed the running statement.
     failure: Mutex<Option<SqlError>>,
     /// How many bytes the proxy has sent.
@@ -63,6 +66,7 @@ impl Shared {
             site: site.to_owned(),
             id: NEXT_ID.fetch_add(1, SeqCst) & i32::MAX,
             settings: Mutex::new(DEFAULTS.clone()),
+            touched: Mutex::default(),
             failure: Mutex::default(),
             sent: AtomicU64::new(0),
             serving: AtomicU64::new(0),

@@ -1,5 +1,6 @@
 //! The aggregates whose SQLite versions give other answers than Postgres's, or do not exist.
 
+use std::cmp::Ordering;
 use std::collections::VecDeque;
 use std::sync::Arc;
 
@@ -16,6 +17,8 @@ use crate::value::{Datum, Kind, array, cast, check_size, numeric, stored};
 enum Operation {
     Sum(Kind),
     Average(Kind),
+    /// The last of the values than which none is `Ordering`. SQLite's own give the first.
+    Extreme(Kind, Ordering),
     Array,
     /// The value of a scalar subquery.
     Single,
@@ -64,6 +67,20 @@ impl Operation {
                 };
                 total.count += 1;
             }
+            Self::Extreme(kind, wanted) => {
+                let value = stored::load(kind.into(), value)?;
+                let stays = match (&total.sum, &value) {
+                    (_, Datum::Null) => true,
+                    (Datum::Numeric(best), Datum::Numeric(next)) => best.cmp(next) == wanted,
+                    (Datum::Interval(best), Datum::Interval(next)) => {
+                        best.length().cmp(&next.length()) == wanted
+                    }
+                    _ => false,
+                };
+                if !stays {
+                    total.sum = value;
+                }
+            }
             Self::Array => {
                 let item = glue::element(value)?;
                 total.size += item.as_ref().map_or(0, String::len) + size_of::<String>();
@@ -85,7 +102,9 @@ impl Operation {
     fn finish(self, total: &Total) -> Result<Value> {
         let count = total.count as f64;
         match self {
-            Self::Sum(kind) => stored::store(kind.into(), total.sum.clone()),
+            Self::Sum(kind) | Self::Extreme(kind, _) => {
+                stored::store(kind.into(), total.sum.clone())
+            }
             Self::Average(kind) => {
                 let average = match &total.sum {
                     Datum::Numeric(sum) => {
@@ -155,6 +174,10 @@ pub fn install(connection: &Connection, shared: &Arc<Shared>) -> rusqlite::Resul
     for kind in [Kind::Numeric, Kind::Float4, Kind::Float8, Kind::Interval] {
         all.push((format!("sum_{}", kind.name()), Operation::Sum(kind)));
         all.push((format!("avg_{}", kind.name()), Operation::Average(kind)));
+    }
+    for kind in [Kind::Numeric, Kind::Interval] {
+        all.push((format!("min_{}", kind.name()), Operation::Extreme(kind, Ordering::Less)));
+        all.push((format!("max_{}", kind.name()), Operation::Extreme(kind, Ordering::Greater)));
     }
     for (name, operation) in all {
         for (suffix, window) in [("", false), ("_over", true)] {

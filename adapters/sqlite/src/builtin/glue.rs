@@ -7,7 +7,7 @@ use rusqlite::functions::Context;
 use rusqlite::types::{Value, ValueRef};
 
 use super::{Volatility, documents, register};
-use crate::error::{Result, fail, refuse_if, unsupported};
+use crate::error::{Result, SqlError, fail, refuse_if, unsupported};
 use crate::settings::DEFAULTS;
 use crate::shared::Shared;
 use crate::value::interval::Interval;
@@ -50,7 +50,27 @@ pub fn element(value: ValueRef<'_>) -> Result<Option<String>> {
     })
 }
 
-const FUNCTIONS: [(&str, i32, Glue); 12] = [
+/// The error for using a column with no declared type as anything but text.
+pub fn needs_cast(column: &str) -> SqlError {
+    unsupported(format!("using column \"{column}\", which has no declared type, without a cast"))
+        .with_hint("Cast it to its type, as in total::bigint.")
+}
+
+/// How an upsert notes each row that it writes, and checks each row that it meets.
+const TRACKING: [(&str, Glue); 2] = [
+    ("pg_touch", |context, shared| {
+        shared.touched.lock().insert(text_at(context, 0)?.to_owned());
+        Ok(Value::Null)
+    }),
+    ("pg_untouched", |context, shared| {
+        if shared.touched.lock().contains(text_at(context, 0)?) {
+            fail!("21000", "ON CONFLICT DO UPDATE command cannot affect row a second time");
+        }
+        Ok(Value::Integer(1))
+    }),
+];
+
+const FUNCTIONS: [(&str, i32, Glue); 13] = [
     ("pg_read", 3, |context, _| {
         let of = type_at(context, 1)?;
         stored::store(of, stored::load_column(of, context.get_raw(0), text_at(context, 2)?)?)
@@ -58,11 +78,7 @@ const FUNCTIONS: [(&str, i32, Glue); 12] = [
     // A number would compare and sort wrongly as the text that its column is taken for.
     ("pg_text", 2, |context, _| match context.get_raw(0) {
         value @ (ValueRef::Null | ValueRef::Text(_)) => owned(value),
-        _ => Err(unsupported(format!(
-            "using column \"{}\", which has no declared type and is not text,",
-            text_at(context, 1)?
-        ))
-        .with_hint("Cast it to its type, as in total::bigint.")),
+        _ => Err(needs_cast(text_at(context, 1)?)),
     }),
     ("pg_cast", 4, |context, shared| {
         let ((value, from), to) = (typed(context)?, type_at(context, 2)?);
@@ -118,6 +134,11 @@ const FUNCTIONS: [(&str, i32, Glue); 12] = [
         refuse_if(!kept, "storing a value that the column's numeric affinity would change")?;
         stored::store(of, value)
     }),
+    // SQLite's `lag` and `lead` give wrong rows for any other.
+    ("pg_distance", 1, |context, _| match context.get_raw(0) {
+        value @ ValueRef::Integer(0..) => owned(value),
+        _ => Err(unsupported("a null or negative offset")),
+    }),
     ("pg_limit", 1, |context, _| match context.get_raw(0) {
         ValueRef::Integer(..0) => fail!("2201W", "LIMIT must not be negative"),
         ValueRef::Null => Ok(Value::Integer(-1)),
@@ -133,6 +154,9 @@ const FUNCTIONS: [(&str, i32, Glue); 12] = [
 pub fn install(connection: &Connection, shared: &Arc<Shared>) -> rusqlite::Result<()> {
     for (name, arity, run) in FUNCTIONS {
         register(connection, shared, (name, arity, Volatility::Stable), run)?;
+    }
+    for (name, run) in TRACKING {
+        register(connection, shared, (name, 1, Volatility::Volatile), run)?;
     }
     connection.create_collation("pg_numeric", numeric::compare_texts)?;
     connection.create_collation("pg_jsonb", |left, right| {

@@ -18,6 +18,7 @@ use rusqlite::Connection;
 use rusqlite::functions::{Context, FunctionFlags};
 use rusqlite::types::Value;
 
+pub use self::glue::needs_cast;
 use crate::error::Result;
 use crate::settings::Settings;
 use crate::shared::Shared;

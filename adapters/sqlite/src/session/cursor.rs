@@ -1,6 +1,5 @@
 //! A statement that is running, and the rows that it has yet to send.
 
-use std::collections::HashSet;
 use std::rc::Rc;
 
 use bytes::{BufMut, BytesMut};
@@ -10,7 +9,7 @@ use tiergate_adapters::frame::{self, frontend::Formats};
 use super::copy_binary::split_row;
 use super::statement::Compiled;
 use crate::database::{Database, Program};
-use crate::error::{Result, SqlError, error, fail};
+use crate::error::{Result, SqlError, error, refuse_if};
 use crate::translate::{Output, Verb};
 use crate::value::{Datum, Kind, binary, stored, text};
 
@@ -33,7 +32,9 @@ pub struct Running {
     program: Option<Program>,
     /// The outcome of the first step, until it is used.
     first: Option<bool>,
-    touched: HashSet<String>,
+    /// The plan's preview, which gives the rows once the statement itself has run.
+    preview: Option<Program>,
+    rows: u64,
 }
 
 impl Drop for Running {
@@ -58,10 +59,16 @@ impl Running {
             || database.compile(&plan.sql, plan.verb != Verb::Select, &plan.passes),
             Ok,
         )?;
+        let preview = plan.preview.as_ref().map(|sql| database.compile(sql, false, &plan.passes));
+        let mut preview = preview.transpose()?;
+        let shown = preview.as_mut().map(|preview| database.start(preview, values)).transpose()?;
         let first = database.start(&mut program, values);
-        let mut running =
-            Self { compiled, program: Some(program), first: None, touched: HashSet::new() };
-        running.first = Some(first?);
+        // The first step makes every change.
+        if plan.tracks_rows {
+            *database.shared.touched.lock() = Default::default();
+        }
+        let mut running = Self { compiled, program: Some(program), first: None, preview, rows: 0 };
+        running.first = Some(shown.unwrap_or(first?));
         Ok(running)
     }
 
@@ -70,14 +77,12 @@ impl Running {
     }
 
     pub fn next(&mut self, database: &Database) -> Result<Option<Vec<Datum>>> {
-        let (plan, Some(program)) = (&self.compiled.plan, &mut self.program) else {
+        let plan = &self.compiled.plan;
+        let Some(program) = self.preview.as_mut().or(self.program.as_mut()) else {
             return Ok(None);
         };
         while self.first.take().map_or_else(|| database.step(program), Ok)? {
-            let width = plan.outputs.as_ref().map_or(0, |outputs| outputs.len());
-            if plan.tracks_rows && !self.touched.insert(program.text(width)) {
-                fail!("21000", "ON CONFLICT DO UPDATE command cannot affect row a second time");
-            }
+            self.rows += 1;
             if let Some(outputs) = &plan.outputs {
                 database.shared.check_stop()?;
                 let row = outputs
@@ -87,6 +92,10 @@ impl Running {
                 return row.collect::<Result<_>>().map(Some);
             }
         }
+        refuse_if(
+            plan.one_row && database.changes() > 1,
+            "updating several rows' keys, while using a column that their ON UPDATE action changes,",
+        )?;
         if plan.generates_key && database.changes() > 0 {
             database.shared.settings.lock().last_key = Some(database.last_key());
         }
@@ -195,8 +204,9 @@ impl Cursor {
         let Some(running) = &mut self.running else { return Ok(false) };
         let result = running.put_row(database, formats, out);
         if result != Ok(true) {
+            let previewed = running.preview.as_ref().map(|_| running.rows);
             self.running = None;
-            self.changes = database.changes();
+            self.changes = previewed.unwrap_or_else(|| database.changes());
         }
         result
     }

@@ -102,9 +102,9 @@ impl Translator<'_> {
         let inner_place = match (self.level().place, &call.over) {
             (Place::Outputs, Some(_)) => Place::Groups,
             (_, Some(_)) => fail!("42P20", "window functions are not allowed here"),
-            (Place::Rows, None) => fail!("42803", "aggregate functions are not allowed here"),
             (_, None) => Place::Rows,
         };
+        let misplaced = self.level().place == Place::Rows;
         self.level().aggregated |= call.over.is_none();
         let references = |this: &mut Self| {
             (
@@ -116,6 +116,13 @@ impl Translator<'_> {
         let (values, shape) = self.in_place(inner_place, |this| {
             let values = this.expressions(&call.args)?;
             let order = this.plain_order(&call.agg_order)?;
+            let listed = |sort: &Sort| values.iter().any(|value| value.sql == sort.value.sql);
+            if call.agg_distinct && !order.iter().all(listed) {
+                fail!(
+                    "42P10",
+                    "in an aggregate with DISTINCT, ORDER BY expressions must appear in argument list"
+                );
+            }
             let filter = call.agg_filter.as_ref().map(|node| this.condition(node)).transpose()?;
             let over = call
                 .over
@@ -133,6 +140,9 @@ impl Translator<'_> {
             call.over.is_none() && after.0 == before.0 && after.1 > before.1,
             "an aggregate of an outer query's columns",
         )?;
+        if misplaced {
+            fail!("42803", "aggregate functions are not allowed here");
+        }
         match values.len() {
             0 if name == "count" && call.agg_star => {
                 Ok(Expr::new(shape.call("count", "*"), Kind::Int8))
@@ -161,6 +171,9 @@ impl Translator<'_> {
                     kind.max(Kind::Numeric)
                 };
                 Expr::new(shape.of(&format!("pg_{name}_{}", result.name()), &value)?, result)
+            }
+            ("min" | "max", Some(kind @ (Kind::Numeric | Kind::Interval)), None) => {
+                Expr::new(shape.of(&format!("pg_{name}_{}", kind.name()), &value)?, of)
             }
             ("min" | "max", kind, None)
                 if !matches!(kind, Some(Kind::Bool | Kind::Uuid | Kind::Bytea)) =>
@@ -237,7 +250,11 @@ impl Translator<'_> {
                         ),
                         "a computed or negative offset",
                     )?;
-                    values.insert(1, self.implicit(offset, Kind::Int4)?);
+                    let mut offset = self.implicit(offset, Kind::Int4)?;
+                    if !matches!(offset.form, Form::Constant(_)) {
+                        offset.sql = format!("pg_distance({})", offset.sql);
+                    }
+                    values.insert(1, offset);
                 }
                 of.unmodified()
             }
@@ -289,6 +306,9 @@ impl Translator<'_> {
                     .map_or("", |(_, word)| *word)
             };
             let unit = word(&frame::UNITS);
+            if unit == "GROUPS" && order.is_empty() {
+                fail!("42P20", "GROUPS mode requires an ORDER BY clause");
+            }
             let mut offset = |node: &Option<Box<Node>>| {
                 let Some(node) = node else { return Ok(String::new()) };
                 let offset = self.expression(node)?;

@@ -3,8 +3,8 @@
 use std::rc::Rc;
 
 use pg_query::protobuf::{
-    CopyStmt, DeleteStmt, InferClause, InsertStmt, OnConflictAction, OnConflictClause,
-    OverridingKind, RangeVar, ResTarget, ReturningClause, UpdateStmt,
+    CopyStmt, DeleteStmt, InsertStmt, OnConflictAction, OverridingKind, RangeVar, ResTarget,
+    ReturningClause, UpdateStmt,
 };
 use pg_query::{Node, NodeEnum};
 use tiergate_adapters::catalog::RelationKind;
@@ -18,12 +18,12 @@ use crate::error::{Result, error, fail, refuse_if, unsupported};
 use crate::value::stored::{quote_name, quote_text};
 
 /// The table that a statement changes.
-struct Subject {
-    table: Rc<Table>,
+pub struct Subject {
+    pub table: Rc<Table>,
     /// What the statement calls it.
     name: String,
     /// What the generated SQL calls it.
-    alias: String,
+    pub alias: String,
     /// The test that a row is at the session's label, if the table has row labels.
     own: Option<String>,
     /// Whether the session cannot read the table.
@@ -31,6 +31,13 @@ struct Subject {
 }
 
 impl Subject {
+    /// A text that tells apart the rows of the table, which SQLite knows here as `alias`.
+    pub fn identity(&self, alias: &str) -> String {
+        let key = self.table.primary_key.iter();
+        let key: Vec<_> = key.map(|name| format!("quote({alias}.{})", quote_name(name))).collect();
+        if key.is_empty() { format!("quote({alias}._rowid_)") } else { key.join(" || ',' || ") }
+    }
+
     /// Overrides a REPLACE in the schema, where it could delete another label's row.
     fn or_abort(&self) -> &'static str {
         let shared = self.blind || self.own.is_some();
@@ -213,23 +220,16 @@ impl Translator<'_> {
         );
         let mut identity = None;
         if let Some(conflict) = &insert.on_conflict_clause {
-            let (subqueries, clause) = (self.subqueries, self.on_conflict(conflict, &subject)?);
+            let tracks = conflict.action() == OnConflictAction::OnconflictUpdate && rows != Some(1);
+            let subqueries = self.subqueries;
+            let clause = self.on_conflict(conflict, &subject, tracks)?;
             sql += &clause;
-            if conflict.action() == OnConflictAction::OnconflictUpdate && rows != Some(1) {
+            if tracks {
                 refuse_if(
                     self.subqueries > subqueries && self.rereads(&clause, &with, &subject.table),
                     "a subquery on the changed table in ON CONFLICT, with several rows,",
                 )?;
-                let key = subject
-                    .table
-                    .primary_key
-                    .iter()
-                    .map(|name| format!("quote({})", quote_name(name)));
-                identity = Some(if key.len() == 0 {
-                    "quote(_rowid_)".to_owned()
-                } else {
-                    key.collect::<Vec<_>>().join(" || ',' || ")
-                });
+                identity = Some(subject.identity(&quote_name(&subject.table.name)));
             }
         }
         let mut plan = self.returning(
@@ -239,8 +239,8 @@ impl Translator<'_> {
             &with,
         )?;
         if let Some(identity) = identity {
-            plan.sql +=
-                &format!("{} {identity}", if plan.outputs.is_some() { "," } else { " RETURNING" });
+            let lead = if plan.outputs.is_some() { "," } else { " RETURNING" };
+            plan.sql += &format!("{lead} pg_touch({identity})");
             plan.tracks_rows = true;
         }
         let serial = |columns: &[Rc<Column>]| columns.iter().any(|column| column.serial);
@@ -320,57 +320,12 @@ impl Translator<'_> {
         ))
     }
 
-    fn on_conflict(&mut self, conflict: &OnConflictClause, subject: &Subject) -> Result<String> {
-        let arbiter =
-            conflict.infer.as_ref().map(|infer| self.arbiter(infer, subject)).transpose()?;
-        if conflict.action() != OnConflictAction::OnconflictUpdate {
-            return Ok(format!(" ON CONFLICT {} DO NOTHING", arbiter.unwrap_or_default()));
+    pub(super) fn assignments(&mut self, targets: &[Node], table: &Table) -> Result<String> {
+        let names = target_names(targets)?;
+        if let Some(at) = (1..names.len()).find(|&at| names[..at].contains(&names[at])) {
+            fail!("42601", "multiple assignments to same column \"{}\"", names[at]);
         }
-        let arbiter = arbiter.ok_or_else(|| {
-            error!(
-                "42601",
-                "ON CONFLICT DO UPDATE requires inference specification or constraint name"
-            )
-        })?;
-        self.add_range(self.table_range(&subject.table, "excluded", "excluded"))?;
-        let assignments = self.assignments(&conflict.target_list, &subject.table)?;
-        let filter = match self.row_label(&subject.table)? {
-            Some(label) => {
-                let condition = conflict.where_clause.as_ref().map(|node| self.condition(node));
-                let condition = condition.transpose()?.unwrap_or_else(|| "1".to_owned());
-                format!(
-                    " WHERE CASE WHEN {} THEN {condition} END",
-                    label.require_own(&subject.alias)
-                )
-            }
-            None => self.clause("WHERE", &conflict.where_clause)?,
-        };
-        Ok(format!(" ON CONFLICT {arbiter} DO UPDATE SET {assignments}{filter}"))
-    }
-
-    /// Written exactly as CREATE INDEX writes it, since SQLite matches the two by their form.
-    fn arbiter(&mut self, infer: &InferClause, subject: &Subject) -> Result<String> {
-        let table = &subject.table;
-        if infer.conname.is_empty() {
-            return self.index_definition(table, &infer.index_elems, &infer.where_clause, true);
-        }
-        let name = infer.conname.to_ascii_lowercase();
-        let columns = match table
-            .indexes
-            .iter()
-            .find(|index| index.constraint && index.name == name)
-        {
-            Some(index) => &index.columns,
-            None if table.key_name.as_ref() == Some(&name) => &table.primary_key,
-            None => {
-                fail!("42704", "constraint \"{name}\" for table \"{}\" does not exist", table.name)
-            }
-        };
-        Ok(format!("({})", list(columns.iter().map(|name| quote_name(name)))))
-    }
-
-    fn assignments(&mut self, targets: &[Node], table: &Table) -> Result<String> {
-        let columns = listed_columns(table, &target_names(targets)?, false)?;
+        let columns = listed_columns(table, &names, false)?;
         let assignments = each!(targets, ResTarget).zip(columns).map(|(target, column)| {
             let node = assigned_node(target)?;
             refuse_if(
@@ -408,7 +363,12 @@ impl Translator<'_> {
         }
         let sql =
             format!("{with}UPDATE{} {target} SET {assignments}{from}{filter}", subject.or_abort());
-        self.returning(Plan::new(Verb::Update, sql), &update.returning_clause, &subject, &with)
+        let end = sql.len();
+        let plan = Plan::new(Verb::Update, sql);
+        let plan = self.returning(plan, &update.returning_clause, &subject, &with)?;
+        let columns = listed_columns(&subject.table, &target_names(&update.target_list)?, false)?;
+        let one_row = self.disturbs(&subject.table, &columns, &(assignments + &plan.sql[end..]));
+        Ok(Plan { one_row, ..plan })
     }
 
     pub(super) fn delete(&mut self, delete: &DeleteStmt) -> Result<Plan> {
@@ -426,7 +386,24 @@ impl Translator<'_> {
             };
         }
         let sql = format!("{with}DELETE FROM {target}{filter}");
-        self.returning(Plan::new(Verb::Delete, sql), &delete.returning_clause, &subject, &with)
+        let (end, volatile) = (sql.len(), self.volatile_calls > 0);
+        let plan = Plan::new(Verb::Delete, sql);
+        let mut plan = self.returning(plan, &delete.returning_clause, &subject, &with)?;
+        // SQLite would miss the rows that an earlier row's action deleted, and show what it set.
+        // A trigger that can spare a row leaves only SQLite's own account.
+        let table = &subject.table;
+        let spares = table.triggers.iter().any(|sql| sql.to_ascii_lowercase().contains("ignore"));
+        if subject.own.is_none() && !spares && self.acts_on_itself(table) {
+            refuse_if(volatile, "a volatile DELETE from a table whose foreign keys act on itself")?;
+            let values = plan.sql[end..].strip_prefix(" RETURNING ").unwrap_or("NULL");
+            let (rows, name) = (self.new_name(), quote_name(&table.name));
+            plan.preview = Some(format!(
+                "{with}SELECT * FROM (WITH {rows} AS MATERIALIZED (SELECT {values} \
+                 FROM (SELECT * FROM {target}{filter}) AS {name}) SELECT * FROM {rows})"
+            ));
+            plan.sql.truncate(end);
+        }
+        Ok(plan)
     }
 
     fn returning(

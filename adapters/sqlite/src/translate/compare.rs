@@ -241,6 +241,11 @@ impl Translator<'_> {
                     Form::AexprNotDistinct => "IS",
                     _ => operator,
                 };
+                refuse_if(
+                    matches!(left.node, Some(NodeEnum::RowExpr(_)))
+                        && matches!(right.node, Some(NodeEnum::SubLink(_))),
+                    "comparing a row with a subquery, other than by IN, ANY or ALL,",
+                )?;
                 let (left, right) = (self.row(left)?, self.row(right)?);
                 self.rows(operator, left, right)
             }
@@ -302,7 +307,25 @@ impl Translator<'_> {
                 connect(&tests.collect::<Result<Vec<_>>>()?, "OR")
             )));
         }
+        let volatile_calls = self.volatile_calls;
         let (left, mut members) = (self.expression(left)?, self.expressions(members)?);
+        let fixed = |value: &Expr| {
+            matches!(value.form, Form::Constant(_) | Form::Parameter(_) | Form::Converted)
+        };
+        // Postgres compares a column on its own, so that its type does not touch the others.
+        let apart = |value: &Expr| {
+            let (own, other) = (left.of.kind, value.of.kind);
+            let alike = [other, Kind::Unknown].contains(&own)
+                || own.is_integer() && other.is_integer()
+                || own.is_string() && other.is_string();
+            value.column().is_some() && !alike
+        };
+        let mut tests = Vec::new();
+        if members.len() > 1 && self.volatile_calls == volatile_calls {
+            for column in members.extract_if(.., |value| apart(value)) {
+                tests.push(self.binary("=", left.clone(), column)?.sql);
+            }
+        }
         // Postgres first gives two or more constants the list's common type. For these two types,
         // that is not the type in which each pair would be compared.
         let types = std::iter::once(&left).chain(&members).map(|value| value.of);
@@ -314,9 +337,6 @@ impl Translator<'_> {
                 Kind::Float4 => ![Kind::Float4, Kind::Unknown].contains(&value.of.kind),
                 _ => value.of.kind == Kind::Text,
             };
-            let fixed = |value: &Expr| {
-                matches!(value.form, Form::Constant(_) | Form::Parameter(_) | Form::Converted)
-            };
             if members.iter().all(fixed) {
                 let converted = members.into_iter().map(|value| self.implicit(value, common));
                 members = converted.collect::<Result<_>>()?;
@@ -325,24 +345,43 @@ impl Translator<'_> {
             }
         }
         let (left, members) = self.sides(left, members, "=")?;
-        Ok(Expr::boolean(format!("({left} {not}IN ({}))", list(members))))
+        if tests.is_empty() {
+            return Ok(Expr::boolean(format!("({left} {not}IN ({}))", list(members))));
+        }
+        tests.push(format!("({left} IN ({}))", list(members)));
+        Ok(Expr::boolean(format!("({not}{})", connect(&tests, "OR"))))
     }
 
     /// `words` is as written: BETWEEN, perhaps with NOT or SYMMETRIC.
     fn between(&mut self, words: &str, value: &Node, bounds: &[Node]) -> Result<Expr> {
         let not = if words.starts_with("NOT") { "NOT " } else { "" };
-        let translate = |this: &mut Self| {
-            let (value, bounds) = (this.expression(value)?, this.expressions(bounds)?);
-            this.sides(value, bounds, "<=")
+        let [low, high] = bounds else { fail!("42601", "BETWEEN needs two bounds") };
+        let (volatile_calls, mut value) = (self.volatile_calls, self.expression(value)?);
+        // Each bound is compared in a type of its own.
+        let mut side = |bound| {
+            if let Form::Parameter(index) = value.form {
+                value.of =
+                    if value.of.is(Kind::Unknown) { self.parameters[index] } else { value.of };
+            }
+            let bound = self.expression(bound)?;
+            self.sides(value.clone(), vec![bound], "<=")
+                .map(|(value, bound)| (value, bound.concat()))
         };
+        let (low, high) = (side(low)?, side(high)?);
         let symmetric = words.ends_with("SYMMETRIC");
-        let (value, mut bounds) =
-            if symmetric { self.repeatable(translate)? } else { translate(self)? };
-        let mut tests = vec![format!("({value} BETWEEN {})", bounds.join(" AND "))];
-        if symmetric {
-            bounds.reverse();
-            tests.push(format!("({value} BETWEEN {})", bounds.join(" AND ")));
-        }
+        refuse_if(
+            self.volatile_calls > volatile_calls && (symmetric || low.0 != high.0),
+            "a volatile function in this place",
+        )?;
+        let within = |(value, low): &(String, String), (again, high): &(String, String)| {
+            if value == again {
+                format!("({value} BETWEEN {low} AND {high})")
+            } else {
+                format!("({value} >= {low} AND {again} <= {high})")
+            }
+        };
+        let mut tests = vec![within(&low, &high)];
+        tests.extend(symmetric.then(|| within(&high, &low)));
         Ok(Expr::boolean(format!("({not}{})", connect(&tests, "OR"))))
     }
 

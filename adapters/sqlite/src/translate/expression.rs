@@ -49,10 +49,13 @@ pub fn connect(conditions: &[String], word: &str) -> String {
 
 impl Translator<'_> {
     pub(super) fn expression(&mut self, node: &Node) -> Result<Expr> {
-        let ungrouped = self.level().ungrouped.len();
+        let (ungrouped, untyped) = (self.level().ungrouped.len(), self.untyped.len());
         let value = self.deeper(|this| this.dispatch(tree::inner(node)?))?;
         if value.sql.len() > MAX_SQL {
             fail!("54001", "the statement is too complex for a SQLite site");
+        }
+        if !value.of.is(Kind::Text) || matches!(node.node, Some(NodeEnum::TypeCast(_))) {
+            self.untyped.truncate(untyped);
         }
         // Columns inside a grouped expression need not be grouped themselves.
         let level = self.level();
@@ -220,6 +223,10 @@ impl Translator<'_> {
             filled.extend_from_within(..);
         }
         let function = if extreme.op() == MinMaxOp::IsGreatest { "max" } else { "min" };
+        // Of equal values, such as 1.0 and 1.00, Postgres gives the first and `min` the last.
+        if function == "min" {
+            filled.reverse();
+        }
         Ok(Expr::new(format!("{function}({})", list(filled)), of))
     }
 

@@ -36,6 +36,14 @@ fn subquery_range(name: &str, alias: &str, fields: &[Field]) -> Range {
 impl Translator<'_> {
     pub(super) fn with(&mut self, with: &Option<WithClause>) -> Result<String> {
         let Some(with) = with else { return Ok(String::new()) };
+        if with.recursive {
+            self.ctes.extend(each!(with.ctes, CommonTableExpr).map(|cte| Cte {
+                name: cte.ctename.clone(),
+                sqlite_name: String::new(),
+                fields: Vec::new(),
+                used: false,
+            }));
+        }
         let first = self.ctes.len();
         let mut definitions = Vec::new();
         for cte in each!(with.ctes, CommonTableExpr) {
@@ -113,7 +121,7 @@ impl Translator<'_> {
         if self.guarding.sources == sources {
             self.guarding.inert.retain(|name| name != sqlite_name);
         }
-        let (sql, overall) = self.combine(select, first, step)?;
+        let (sql, overall) = self.combine((select.op(), select.all), first, step)?;
         if recurses
             && fields
                 .iter()
@@ -180,6 +188,10 @@ impl Translator<'_> {
         if let Some(cte) =
             self.ctes.iter_mut().rfind(|cte| name.schemaname.is_empty() && cte.name == name.relname)
         {
+            refuse_if(
+                cte.sqlite_name.is_empty(),
+                "using a WITH query before its definition, other than after its own UNION,",
+            )?;
             cte.used = true;
             if self.guarding.inert.contains(&cte.sqlite_name) {
                 self.guarding.inert.push(alias.to_owned());
@@ -339,16 +351,22 @@ impl Translator<'_> {
         let (mut fields, mut conditions) = (Vec::new(), Vec::new());
         let (hides, mut terms) = (self.level().guards.len() > guards, Vec::new());
         for name in names {
+            if fields.iter().any(|field: &Field| field.name == name) {
+                fail!("42701", "column name \"{name}\" appears more than once in USING clause");
+            }
             let (left, right) = (take(&mut left, &name)?, take(&mut right, &name)?);
             conditions.push(self.binary("=", left.clone(), right.clone())?.sql);
             if hides {
                 terms.extend(self.harmless("=", vec![left.clone(), right.clone()], false)?);
             }
+            let types = (left.of, right.of);
             let (mut both, of) = self.unify(vec![left, right], "JOIN/USING")?;
             let merged = match (left_optional, right_optional) {
                 (true, true) => {
                     Expr::new(format!("coalesce({}, {})", both[0].sql, both[1].sql), of)
                 }
+                // Postgres prefers the side that needs no conversion.
+                (false, false) => both.swap_remove(usize::from(types.0 != of && types.1 == of)),
                 _ => both.swap_remove(usize::from(left_optional)),
             };
             fields.push(Field::new(&name, merged));

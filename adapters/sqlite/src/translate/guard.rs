@@ -197,6 +197,12 @@ impl Translator<'_> {
                 if is_simple(left) && others.iter().all(is_simple) {
                     let mut values = vec![self.expression(left)?];
                     values.extend(self.expressions(others)?);
+                    // In a list, a column of another type is compared on its own.
+                    let apart =
+                        |it: &Expr| it.column().is_some() && it.of.kind != values[0].of.kind;
+                    if others.len() > 1 && values.iter().any(apart) {
+                        continue;
+                    }
                     terms.extend(self.harmless(operator, values, in_where)?);
                 }
             }

@@ -18,6 +18,7 @@ mod select;
 mod system;
 pub mod table;
 pub mod tree;
+mod upsert;
 mod view;
 
 use std::rc::Rc;
@@ -29,7 +30,7 @@ use tiergate_adapters::Reach;
 
 use self::scope::{Cte, Level};
 use self::select::Query;
-use crate::builtin::Volatility;
+use crate::builtin::{Volatility, needs_cast};
 use crate::database::schema::{Column, Table};
 use crate::database::{Database, Passes};
 use crate::error::{Result, fail, undefined_table, unsupported};
@@ -76,8 +77,12 @@ pub struct Plan {
     pub parameters: Vec<Type>,
     /// `None` if it returns no rows.
     pub outputs: Option<Rc<[Output]>>,
-    /// Whether a further column identifies each row that an upsert touches; none may come twice.
+    /// Whether it is an upsert that notes the rows it touches, since none may come twice.
     pub tracks_rows: bool,
+    /// Whether its answer is Postgres's only if it changes at most one row.
+    pub one_row: bool,
+    /// A query to start first, whose rows are the ones to count and return.
+    pub preview: Option<String>,
     pub generates_key: bool,
     pub passes: Arc<Passes>,
 }
@@ -143,6 +148,8 @@ pub struct Translator<'a> {
     volatile_calls: usize,
     subqueries: usize,
     volatility: Volatility,
+    /// The columns with no declared type that are in use as text, with no cast to say so.
+    untyped: Vec<Rc<Column>>,
     /// Whether the SQL will be kept in the file, where it should be as plain as it can be.
     in_schema: bool,
     guarding: guard::Guarding,
@@ -162,6 +169,7 @@ impl<'a> Translator<'a> {
             volatile_calls: 0,
             subqueries: 0,
             volatility: Volatility::Immutable,
+            untyped: Vec::new(),
             in_schema: false,
             guarding: guard::Guarding::default(),
             catalogs: system::Catalogs::default(),
@@ -177,7 +185,16 @@ impl<'a> Translator<'a> {
             NodeEnum::UpdateStmt(update) => self.update(update),
             NodeEnum::DeleteStmt(delete) => self.delete(delete),
             other => Err(tree::unsupported_node(other)),
-        }?;
+        };
+        let plan = plan.map_err(|error| match self.untyped.last() {
+            Some(column)
+                if ["42883", "42804"].contains(&error.state.as_str())
+                    && error.message.contains("text") =>
+            {
+                needs_cast(&column.label).with_detail(format!("As text: {}.", error.message))
+            }
+            _ => error,
+        })?;
         if let Some(index) = self.parameters.iter().position(|of| of.kind == Kind::Unknown) {
             fail!("42P18", "could not determine data type of parameter ${}", index + 1);
         }
@@ -265,6 +282,8 @@ impl Plan {
             parameters: Vec::new(),
             outputs: None,
             tracks_rows: false,
+            one_row: false,
+            preview: None,
             generates_key: false,
             passes: Arc::default(),
         }

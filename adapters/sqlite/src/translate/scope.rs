@@ -30,6 +30,7 @@ pub struct Range {
 #[derive(Clone)]
 pub struct Cte {
     pub name: String,
+    /// Empty until its turn comes in a WITH RECURSIVE, where its name is known from the start.
     pub sqlite_name: String,
     pub fields: Vec<Field>,
     pub used: bool,
@@ -204,6 +205,11 @@ impl Translator<'_> {
     /// The level and fields of the range that `qualifier` names.
     pub(super) fn range(&self, qualifier: &[&str]) -> Result<(usize, &[Field])> {
         let name = qualifier.last().copied().unwrap_or_default();
+        if let [.., schema, _] = qualifier
+            && !["public", "pg_catalog", "information_schema"].contains(schema)
+        {
+            fail!("42P01", "invalid reference to FROM-clause entry for table \"{name}\"");
+        }
         let ranges = || {
             let levels = self.levels.iter().enumerate().rev().filter(|(_, level)| !level.hidden);
             levels.flat_map(|(index, level)| level.ranges.iter().map(move |range| (index, range)))
@@ -250,6 +256,8 @@ impl Translator<'_> {
     }
 
     pub(super) fn use_field(&mut self, level: usize, field: Field) -> Expr {
+        let untyped = field.value.column().filter(|column| column.storage == Storage::Computed);
+        self.untyped.extend(untyped.cloned());
         if let Some(level) = self.levels.get_mut(level) {
             level.references += 1;
             if level.place != Place::Rows && !level.groups.contains(&field.value.sql) {

@@ -303,9 +303,16 @@ impl Translator<'_> {
             // Unlike ORDER BY, a name here is first an input column.
             let input = bare_name(node)
                 .map(|name| scope::find(&self.level().fields, name).map(|found| found.is_some()));
-            let value = match named_outputs(node, targets.iter().map(Target::name))?.first() {
-                Some(&index) if input.transpose()? != Some(true) => {
-                    self.repeatable(|this| this.target(&targets[index]))?.value
+            let value = match named_outputs(node, targets.iter().map(Target::name))?.split_first() {
+                Some((&index, others)) if input.transpose()? != Some(true) => {
+                    let Field { name, value } =
+                        self.repeatable(|this| this.target(&targets[index]))?;
+                    for &other in others {
+                        if self.target(&targets[other])?.value.sql != value.sql {
+                            fail!("42702", "GROUP BY \"{name}\" is ambiguous");
+                        }
+                    }
+                    value
                 }
                 _ => self.repeatable(|this| this.expression(node))?,
             };
@@ -349,7 +356,12 @@ impl Translator<'_> {
     /// Applies ORDER BY to a VALUES or a set operation.
     fn sort_result(&mut self, mut query: Query, select: &SelectStmt) -> Result<Query> {
         self.level().fields.clone_from(&query.outputs);
-        query.end = Sort::clause(&self.order(&select.sort_clause, &mut query.outputs)?)?;
+        let order = self.order(&select.sort_clause, &mut query.outputs)?;
+        refuse_if(
+            select.values_lists.is_empty() && order.iter().any(|sort| sort.output.is_none()),
+            "an expression in the ORDER BY of a set operation",
+        )?;
+        query.end = Sort::clause(&order)?;
         Ok(query)
     }
 
@@ -369,7 +381,7 @@ impl Translator<'_> {
         Ok(outer)
     }
 
-    fn distinct_on(&mut self, query: Query, on: &[Expr], order: &mut [Sort]) -> Result<Query> {
+    fn distinct_on(&mut self, query: Query, on: &[Expr], order: &mut Vec<Sort>) -> Result<Query> {
         let listed = |sort: &&Sort| on.iter().any(|value| value.sql == sort.value.sql);
         let leading: Vec<_> = order.iter().take_while(listed).collect();
         if leading.len() < order.len()
@@ -381,6 +393,12 @@ impl Translator<'_> {
             );
         }
         refuse_if(query.volatile, "DISTINCT ON with a volatile output")?;
+        // Postgres finds the distinct rows by sorting, and the order shows.
+        for value in on.iter().filter(|value| value.key(Purpose::Order).is_ok()) {
+            if order.iter().all(|sort| sort.value.sql != value.sql) {
+                order.push(Sort::ascending(value.clone()));
+            }
+        }
         let rank = format!("row_number(){}", aggregate::over(on, order, "")?);
         self.wrap_sorted(query, order, Some(rank))
     }
@@ -467,18 +485,29 @@ impl Translator<'_> {
     fn set_operation(&mut self, select: &SelectStmt) -> Result<Query> {
         let (left, right) =
             (self.select(required(&select.larg)?)?, self.select(required(&select.rarg)?)?);
-        let (sql, fields) = self.combine(select, left, right)?;
-        Ok(self.over_subquery(&sql, &fields))
+        // Of equal values that look different, Postgres and DISTINCT keep the first; UNION does not.
+        let varies = |field: &Field| {
+            matches!(
+                field.value.of.kind,
+                Kind::Numeric | Kind::Interval | Kind::Bpchar | Kind::Jsonb
+            )
+        };
+        let by_distinct = select.op() == SetOperation::SetopUnion
+            && !select.all
+            && left.outputs.iter().chain(&right.outputs).any(varies);
+        let (sql, fields) = self.combine((select.op(), select.all || by_distinct), left, right)?;
+        let query = self.over_subquery(&sql, &fields);
+        if by_distinct { self.distinct(query, &mut []) } else { Ok(query) }
     }
 
     /// The SQL and the columns of a set operation on two translated arms.
     pub(super) fn combine(
         &mut self,
-        select: &SelectStmt,
+        (operation, all): (SetOperation, bool),
         mut left: Query,
         mut right: Query,
     ) -> Result<(String, Vec<Field>)> {
-        let word = match (select.op(), select.all) {
+        let word = match (operation, all) {
             (SetOperation::SetopUnion, true) => "UNION ALL",
             (SetOperation::SetopUnion, false) => "UNION",
             (SetOperation::SetopIntersect, false) => "INTERSECT",
@@ -495,9 +524,6 @@ impl Translator<'_> {
             right.value = self.implicit(right.value.clone(), of)?;
             fields.push(Field::new(&left.name, Expr::new(String::new(), of)));
         }
-        Ok((
-            format!("{} {word} {}", left.render_arm(!select.all)?, right.render_arm(!select.all)?),
-            fields,
-        ))
+        Ok((format!("{} {word} {}", left.render_arm(!all)?, right.render_arm(!all)?), fields))
     }
 }

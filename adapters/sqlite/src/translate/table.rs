@@ -6,6 +6,7 @@ use pg_query::protobuf::{ColumnDef, ConstrType, Constraint, CreateStmt, SortByDi
 use pg_query::{Node, NodeEnum};
 use tiergate_adapters::Reach;
 
+use super::scope::Place;
 use super::tree::{self, each, required};
 use super::{Translator, list};
 use crate::builtin::Volatility;
@@ -63,6 +64,7 @@ pub fn read_column(table: &str, definition: &ColumnDef, rules: &mut Vec<Rule>) -
     let count = |kinds: &[ConstrType]| {
         each!(definition.constraints, Constraint).filter(|it| kinds.contains(&it.contype())).count()
     };
+    column.generated = count(&[ConstrType::ConstrGenerated]) > 0;
     let sources =
         [ConstrType::ConstrDefault, ConstrType::ConstrIdentity, ConstrType::ConstrGenerated];
     if count(&sources) + usize::from(column.serial) > 1
@@ -242,7 +244,23 @@ impl Translator<'_> {
                     sql += &format!(" {}", self.default_sql(column, &constraint.raw_expr)?)
                 }
                 ConstrType::ConstrGenerated => {
-                    sql += &format!(" AS ({}) STORED", self.kept(table, value)?.sql);
+                    let value = self.kept(table, |this| {
+                        // Here every use of a column is noted, as if outside its group.
+                        let value = this.in_place(Place::Groups, value)?;
+                        let mut used = this.level().ungrouped.iter().filter_map(|it| table.column(it).ok());
+                        if let Some(other) = used.find(|other| other.generated) {
+                            fail!(
+                                "42P17",
+                                "cannot use generated column \"{}\" in column generation expression",
+                                other.shown
+                            );
+                        }
+                        if this.level().aggregated {
+                            fail!("42803", "aggregate functions are not allowed here");
+                        }
+                        Ok(value)
+                    })?;
+                    sql += &format!(" AS ({}) STORED", value.sql);
                     self.require_immutable()?;
                 }
                 _ => {}

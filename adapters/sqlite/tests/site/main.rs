@@ -7,4 +7,5 @@ mod files;
 mod lease;
 mod peer;
 mod prepare;
+mod refusals;
 mod same_as_postgres;

@@ -124,6 +124,11 @@ async fn changes() {
 }
 
 #[tokio::test]
+async fn corners() {
+    Pair::new().await.script(include_str!("scripts/corners.sql")).await;
+}
+
+#[tokio::test]
 async fn definitions() {
     Pair::new().await.script(include_str!("scripts/definitions.sql")).await;
 }
