@@ -229,6 +229,14 @@ impl<'a> Planner<'a> {
         match reached {
             Reached::Relation(name, event) => self.follow(name, Touch::of_event(*event), via),
             Reached::Function(name) => self.resolved_function(name, &via),
+            Reached::Unknown if self.schema.is_sqlite() => {
+                self.unknown("a broken view or trigger", &via).map_err(|error| {
+                    error.with_hint(
+                        "It names something missing or reserved, or is defined by itself. \
+                         Mend or drop it in the SQLite file.",
+                    )
+                })
+            }
             Reached::Unknown => self.unknown("a definition", &via),
             Reached::Sql(text) => {
                 let Ok(script) = self.analyser.parse(text) else {
