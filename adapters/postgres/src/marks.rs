@@ -79,9 +79,10 @@ impl Mark {
     }
 
     /// See [`tiergate_adapters::Backend::guard_query`]. Postgres cannot prepare a transaction that
-    /// holds one key both ways, so this takes another.
+    /// holds one key both ways, so this takes another. It differs in its high half, or
+    /// [`end_marked`] would pair it with the session's and read another epoch.
     pub fn guard_query(self) -> String {
-        or_exit(&self.take("pg_try_advisory_xact_lock_shared", self.key ^ 1))
+        or_exit(&self.take("pg_try_advisory_xact_lock_shared", self.key ^ (1 << 32)))
     }
 
     /// See [`tiergate_adapters::Backend::state_query`]. It also marks the connection again.

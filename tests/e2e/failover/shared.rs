@@ -157,6 +157,24 @@ async fn a_deadlock_across_proxies_and_sites_ends() {
 }
 
 #[tokio::test]
+async fn a_proxy_that_joins_ends_no_transaction_of_its_peers() {
+    let rig = Rig::on_one_server().await;
+    let config = rig.config("shared", READ_COMMITTED);
+    let mut peers = Vec::new();
+    for id in 0..3 {
+        let node = Node::serving(&config, &[]).await;
+        let client = teller(&node).await;
+        // Under a savepoint, its backend has two marks.
+        let touch = format!("UPDATE north_accounts SET balance = balance WHERE id = {id}");
+        client.run(&format!("BEGIN; SAVEPOINT a; {touch}")).await;
+        peers.push((node, client));
+    }
+    for (_node, client) in &peers {
+        client.run("COMMIT").await;
+    }
+}
+
+#[tokio::test]
 async fn shared_and_exclusive_proxies_exclude_each_other() {
     let (rig, other_log) = (Rig::on_one_server().await, Kind::Postgres.database("").await);
     let (together, alone) = (shared(&rig, ""), rig.bank.config());
