@@ -67,6 +67,9 @@ async fn a_search_path_finds_what_postgres_finds() {
         r#" "$user" , "Open",open"#,
         r#""a""b, c",closed"#,
         r#"É, "", é, closed"#,
+        r#"OPEN, é"#,
+        r#""a""b, c",open"#,
+        r#" "$user", É, "", é"#,
     ];
     let mut fuzzer = Fuzzer::new(500);
     while fuzzer.next_round() {
@@ -75,7 +78,14 @@ async fn a_search_path_finds_what_postgres_finds() {
         let (replies, truth) = (ours.query(&sql).ready().await, theirs.query(&sql).ready().await);
         fuzzer.answered(&proxy, &path, &replies);
         let found = truth.gists('D').into_iter().nth(1);
-        let allowed = found.filter(|schema| !["closed", r#""Open""#].contains(&&**schema));
+        // A name is refused if a closed table has it anywhere on the path.
+        let closed = format!(
+            "SELECT set_config('search_path', {}, true); \
+             SELECT current_schemas(false) && '{{closed,Open}}'",
+            quote(&path)
+        );
+        let closed = theirs.query(&closed).ready().await.gists('D').into_iter().nth(1);
+        let allowed = found.filter(|_| closed.as_deref() == Some("f"));
         fuzzer.judge(replies.gists('D').into_iter().nth(1) == allowed, &path, (&replies, &truth));
     }
     fuzzer.finish();
