@@ -392,7 +392,11 @@ impl Translator<'_> {
         // SQLite would miss the rows that an earlier row's action deleted, and show what it set.
         // A trigger that can spare a row leaves only SQLite's own account.
         let table = &subject.table;
-        let spares = table.triggers.iter().any(|sql| sql.to_ascii_lowercase().contains("ignore"));
+        let spares = table
+            .triggers
+            .iter()
+            .map(|sql| sql.to_ascii_lowercase())
+            .any(|sql| sql.contains("raise") && sql.contains("ignore"));
         if subject.own.is_none() && !spares && self.acts_on_itself(table) {
             refuse_if(volatile, "a volatile DELETE from a table whose foreign keys act on itself")?;
             let values = plan.sql[end..].strip_prefix(" RETURNING ").unwrap_or("NULL");
