@@ -54,7 +54,7 @@ struct Convoy {
     /// The address of the leader's link. A backend's number need not be unique behind a balancer.
     leader: usize,
     table: Arc<Name>,
-    settings: u64,
+    terms: [u64; 2],
     seats: usize,
     riders: Vec<Rider>,
 }
@@ -76,7 +76,7 @@ impl Convoys {
         if site.convoy_size == 1 || !link.has_only_a_read_queued() {
             return false;
         }
-        let (leader, settings) = (std::ptr::from_ref(link).addr(), link.settings_digest());
+        let (leader, terms) = (std::ptr::from_ref(link).addr(), link.terms());
         let mut trip = Trip { traffic: self.traffic.clone(), led: None };
         self.traffic.note_crowd(Arc::strong_count(&self.traffic) as u32 - 1);
         let seats = self.traffic.convoy_size(site.convoy_size, site.convoy_time) - 1;
@@ -88,7 +88,7 @@ impl Convoys {
         let ride = {
             let mut boarding = self.boarding.lock();
             let takes = |it: &&mut Convoy| {
-                it.riders.len() < it.seats && it.settings == settings && it.table == *read.table
+                it.riders.len() < it.seats && it.terms == terms && it.table == *read.table
             };
             match boarding.iter_mut().find(takes) {
                 Some(convoy) => {
@@ -98,7 +98,7 @@ impl Convoys {
                 }
                 None => {
                     let table = read.table.clone();
-                    boarding.push(Convoy { leader, table, settings, seats, riders: Vec::new() });
+                    boarding.push(Convoy { leader, table, terms, seats, riders: Vec::new() });
                     None
                 }
             }

@@ -2,19 +2,25 @@
 
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use tiergate_tests::{Config, Database, Kind, Proxy, Replies, Signal, Target, Wire, eventually};
+use tiergate_tests::{
+    Config, Database, Kind, Proxy, Replies, Signal, Target, Wire, eventually, on_both_kinds,
+};
 
 use crate::TIERGATE;
 
 const CLIENTS: usize = 16;
 
 /// Row 21 is too long to be carried.
-const TABLES: &str = "
-    CREATE TABLE items (id integer PRIMARY KEY, version integer, at timestamptz, note text);
-    INSERT INTO items SELECT id, 0, '2020-01-01 00:00+00', 'item ' || id FROM generate_series(1, 20) id;
-    INSERT INTO items VALUES (21, 0, NULL, repeat('long', 300000));
-    CREATE TABLE others AS SELECT id, 'other ' || id AS note FROM items;
-    ALTER TABLE others ADD PRIMARY KEY (id)";
+fn tables() -> String {
+    let items = (1..=20).map(|id| format!("({id}, 0, '2020-01-01 00:00+00', 'item {id}')"));
+    format!(
+        "CREATE TABLE items (id integer PRIMARY KEY, version integer, at timestamptz, note text);
+         INSERT INTO items VALUES {}, (21, 0, NULL, repeat('long', 300000));
+         CREATE TABLE others (id integer PRIMARY KEY, note text);
+         INSERT INTO others SELECT id, 'other ' || id FROM items",
+        items.collect::<Vec<_>>().join(", ")
+    )
+}
 
 const PREPARED: [(&str, &str); 3] = [
     ("all", "SELECT * FROM items WHERE id = $1"),
@@ -38,12 +44,17 @@ async fn prepare(wire: &mut Wire, zone: &str) {
 
 impl Stage {
     async fn new(user: &'static str, threads: &str) -> Self {
-        let database = Kind::Postgres.database(TABLES).await;
+        Self::on(Kind::Postgres, user, threads).await
+    }
+
+    async fn on(kind: Kind, user: &'static str, threads: &str) -> Self {
+        let database = kind.database("").await;
         let config = Config::three_levels()
             .server("http = '127.0.0.1:0'")
             .user_with("root", "high", "admin = true")
             .site("main", &database, "convoy_time = '1h'\ntables = { '*' = 'low' }");
         let proxy = TIERGATE.serve_with(config, &[("TOKIO_WORKER_THREADS", threads)]);
+        proxy.connect("low", "main").await.run(&tables()).await;
         let mut wires = Vec::new();
         for _ in 0..CLIENTS {
             prepare(wires.push_mut(proxy.login(user, "main").wire().await), "UTC").await;
@@ -107,22 +118,32 @@ fn ask(wire: &mut Wire, seed: u64) -> &mut Wire {
     wire.execute("", 0).sync()
 }
 
-/// Every byte, but only the SQLSTATE of an error.
+/// Every byte, but only the SQLSTATE of an error, and not the table of each column.
 fn comparable(mut replies: Replies) -> Replies {
     for reply in replies.0.iter_mut().filter(|reply| reply.tag == 'E') {
         reply.body = [b"C", reply.gist().as_bytes(), b"\0\0"].concat();
     }
+    for reply in replies.0.iter_mut().filter(|reply| reply.tag == 'T') {
+        let mut at = 2;
+        while let Some(name) = reply.body[at..].iter().position(|&byte| byte == 0) {
+            at += name + 1;
+            reply.body[at..at + 6].fill(0);
+            at += 18;
+        }
+    }
     replies
 }
 
-#[tokio::test]
-async fn each_read_gets_postgres_s_answer_to_its_own_question() {
+on_both_kinds!(each_read_gets_postgres_s_answer_to_its_own_question);
+
+async fn each_read_gets_postgres_s_answer_to_its_own_question(kind: Kind) {
     for (user, threads) in [("low", "1"), ("high", "2")] {
-        let mut stage = Stage::new(user, threads).await;
+        let mut stage = Stage::on(kind, user, threads).await;
+        let twin = Kind::Postgres.database(&tables()).await;
         let zone = |at: usize| usize::from(at.is_multiple_of(5));
         let mut direct = Vec::new();
         for (index, name) in ["UTC", "Asia/Tokyo"].into_iter().enumerate() {
-            prepare(direct.push_mut(stage.database.owner().wire().await), name).await;
+            prepare(direct.push_mut(twin.owner().wire().await), name).await;
             for (_, wire) in stage.wires.iter_mut().enumerate().filter(|it| zone(it.0) == index) {
                 wire.query(&format!("SET TimeZone = '{name}'")).ready().await;
             }
@@ -130,7 +151,8 @@ async fn each_read_gets_postgres_s_answer_to_its_own_question() {
         stage.wires[1].query("SET default_transaction_isolation = 'read committed'").ready().await;
         let (writer, mut seeds) = (stage.proxy.connect("low", "main").await, 0..);
         eventually("many reads to be carried", async || {
-            writer.run("UPDATE items SET version = version + 1").await;
+            let change = "UPDATE items SET version = version + 1";
+            tokio::join!(writer.run(change), twin.run(change));
             let seeds: Vec<_> = seeds.by_ref().take(CLIENTS).collect();
             stage.wires.iter_mut().zip(&seeds).for_each(|(wire, &seed)| _ = ask(wire, seed));
             stage.send_together().await;

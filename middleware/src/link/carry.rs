@@ -71,8 +71,9 @@ impl Link {
             && !(self.tainted || self.broken || self.concealing)
     }
 
-    pub fn settings_digest(&self) -> u64 {
-        self.settings.site_digest()
+    /// Its grant and its settings. Links of one pool that agree in these give the same answers.
+    pub fn terms(&self) -> [u64; 2] {
+        [self.grant, self.settings.site_digest()]
     }
 
     /// A copy of the read that is queued, and where its answer will arrive.

@@ -47,8 +47,7 @@ impl Session {
         };
         let read = KeyRead { prepared, schema: self.schema_of(route.site), table };
         let site = self.proxy.config.site(route.site);
-        if !site.location.is_sqlite()
-            && let Some(link) = self.links.iter_mut().find(|link| link.site == route.site)
+        if let Some(link) = self.links.iter_mut().find(|link| link.site == route.site)
             && self.tier.pools[route.site.index()].convoys.join(link, read, site).await
         {
             self.counters().carried_reads.add(1);

@@ -62,12 +62,17 @@ impl Session {
     /// Whether a statement that has been admitted may go to its site as a prepared one.
     ///
     /// A prepared SELECT fails if its columns have changed, so it must be free to run again. A
-    /// SQLite site shares compiled statements by itself.
+    /// SQLite site shares compiled statements by itself, so there it helps only a read, which can
+    /// then join a convoy.
     fn lookup(&mut self, call: Call<'_>, route: &Route) -> Option<Key> {
         let is_sqlite = self.proxy.config.site(route.site).location.is_sqlite();
-        let plan = route.plan.as_ref().filter(|_| !is_sqlite)?;
+        let plan = route.plan.as_ref()?;
         let key = Key::of(call.statement, call.text, plan, || self.schema_of(route.site))?;
-        (key.kind == Lookup::Change || !self.transaction.started).then_some(key)
+        let fits = match key.kind {
+            Lookup::Rows => !self.transaction.started,
+            Lookup::Change => !is_sqlite,
+        };
+        fits.then_some(key)
     }
 
     /// Runs a statement at its site, and gives its command tag.
