@@ -113,8 +113,10 @@ async fn a_bad_file_keeps_the_old_policy_and_says_why() {
     std::fs::remove_file(it.proxy.config_file()).unwrap();
     it.proxy.signal(Signal::Hangup);
     assert_eq!(ana.one("SELECT name FROM rota").await, "nights");
-    tiergate_tests::eventually("the refusal", async || it.proxy.log().contains("No such file"))
-        .await;
+    tiergate_tests::eventually("the refusal", async || {
+        it.proxy.log().contains("cannot read the file")
+    })
+    .await;
     it.proxy.reload(revoked).unwrap();
     ana.fails("42501", "SELECT name FROM rota").await;
 }
