@@ -147,6 +147,21 @@ async fn the_demo_runs_anywhere_and_leaves_nothing() {
 }
 
 #[tokio::test]
+async fn the_demo_leaves_nothing_when_a_signal_ends_it() {
+    for signal in [Signal::Interrupt, Signal::Terminate, Signal::Hangup] {
+        let folder = scratch();
+        let mut demo =
+            Process::start(TIERGATE.command(folder.path()).args(["demo", "--serve"]), "");
+        demo.wait_for(|demo| demo.stdout().contains("No read up").then_some(())).unwrap();
+        demo.signal(signal);
+        // The tour may have ended meanwhile, and then the signal is its proper end.
+        let output = demo.wait();
+        assert!(output.code == Some(0) || output.stderr.contains("interrupted"), "{output:?}");
+        assert_eq!(std::fs::read_dir(folder.path()).unwrap().count(), 0, "after {signal:?}");
+    }
+}
+
+#[tokio::test]
 async fn the_demo_can_stay_up_for_the_psql_lines_that_it_prints() {
     let folder = scratch();
     let mut command = TIERGATE.command(folder.path());

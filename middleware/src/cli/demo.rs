@@ -9,12 +9,14 @@ use std::io::{self, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, bail};
 use tiergate_config::{Config, Location};
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::sync::mpsc;
 
-use crate::Server;
+use crate::{Order, Server};
 use guide::Guide;
 
 /// Its first line marks a folder as the demo's own.
@@ -31,6 +33,9 @@ const SITES: [(&str, &str); 4] = [
     ("stores", include_str!("demo/stores.sql")),
 ];
 
+const REMOVAL_LIMIT: Duration = Duration::from_secs(5);
+const REMOVAL_PAUSE: Duration = Duration::from_millis(10);
+
 #[derive(clap::Args)]
 pub struct Args {
     /// Stay up after the tour, and print psql lines to paste
@@ -42,26 +47,65 @@ pub struct Args {
 }
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
-    let temporary;
-    let folder = match &args.dir {
-        Some(folder) => folder.as_path(),
-        None => {
-            temporary = tempfile::Builder::new().prefix("tiergate-demo-").tempdir()?;
-            temporary.path()
-        }
-    };
+    let stop = Stop::listen()?;
+    if let Some(folder) = &args.dir {
+        return run_in(folder, args.serve, stop).await;
+    }
+    let folder = tempfile::Builder::new().prefix("tiergate-demo-").tempdir()?.keep();
+    let outcome = run_in(&folder, args.serve, stop).await;
+    let removed = remove(&folder).with_context(|| format!("cannot remove {}", folder.display()));
+    outcome.and_then(|code| removed.map(|()| code))
+}
+
+async fn run_in(folder: &Path, serve: bool, stop: Stop) -> anyhow::Result<ExitCode> {
     let config =
         set_up(folder).with_context(|| format!("cannot make the demo in {}", folder.display()))?;
     let file = config.path.clone();
     let server = Server::bind(config).await?;
     let address = server.address();
-    let proxy = tokio::spawn(server.run());
+    let (orders, inbox) = mpsc::channel(2);
+    let proxy = tokio::spawn(server.obey(inbox));
 
-    let outcome = visit(address, &file, args.serve).await;
-    proxy.abort();
-    // Only to let the sessions close their files before the folder goes.
-    let _ = proxy.await;
-    outcome.map(|()| ExitCode::SUCCESS)
+    let outcome = visit(address, &file, serve, stop).await;
+    // An orderly stop empties the audit queue, whose writer would make the folder anew.
+    // The second order rolls back what a visitor has left open.
+    for order in [Order::Stop; 2] {
+        let _ = orders.send(order).await;
+    }
+    let stopped = proxy.await?;
+    outcome.and(stopped).map(|()| ExitCode::SUCCESS)
+}
+
+/// Tries again while SQLite's threads, which end in their own time, still make and delete files.
+fn remove(folder: &Path) -> io::Result<()> {
+    let start = Instant::now();
+    loop {
+        match std::fs::remove_dir_all(folder) {
+            Err(_) if !folder.exists() => return Ok(()),
+            Err(_) if start.elapsed() < REMOVAL_LIMIT => std::thread::sleep(REMOVAL_PAUSE),
+            outcome => return outcome,
+        }
+    }
+}
+
+/// The signals that end the demo. They are caught from the start, so that it always tidies up.
+struct Stop([Signal; 3]);
+
+impl Stop {
+    fn listen() -> io::Result<Self> {
+        let [interrupt, terminate, hangup] =
+            [SignalKind::interrupt(), SignalKind::terminate(), SignalKind::hangup()].map(signal);
+        Ok(Self([interrupt?, terminate?, hangup?]))
+    }
+
+    async fn comes(&mut self) {
+        let [interrupt, terminate, hangup] = &mut self.0;
+        tokio::select! {
+            _ = interrupt.recv() => {}
+            _ = terminate.recv() => {}
+            _ = hangup.recv() => {}
+        }
+    }
 }
 
 /// Writes the configuration and the sites, replacing only what an earlier demo made.
@@ -93,26 +137,30 @@ fn set_up(folder: &Path) -> anyhow::Result<Config> {
     Ok(config)
 }
 
-async fn visit(address: SocketAddr, file: &Path, serve: bool) -> anyhow::Result<()> {
+async fn visit(
+    address: SocketAddr,
+    file: &Path,
+    serve: bool,
+    mut stop: Stop,
+) -> anyhow::Result<()> {
     let mut guide = Guide::new(address);
     guide.say(&format!("Tiergate is listening on {address}, configured by {}.", file.display()))?;
-    chapters::tour(&mut guide).await?;
+    tokio::select! {
+        toured = chapters::tour(&mut guide) => toured?,
+        () = stop.comes() => bail!("the tour was interrupted"),
+    }
     guide.say("\nEvery step behaved.")?;
     if !serve {
         return guide.say("To try your own queries with psql, run: tiergate demo --serve");
     }
 
-    let mut interrupt = signal(SignalKind::interrupt())?;
-    let mut terminate = signal(SignalKind::terminate())?;
     guide.say("The proxy stays up until Ctrl-C. Paste these into another terminal:")?;
     for (comment, user, arguments) in chapters::SUGGESTIONS {
         let url = format!("postgres://{user}:{PASSWORD}@{address}/{}", guide::HOME_SITE);
         writeln!(io::stdout(), "\n# {comment}\npsql {url}{arguments}")?;
     }
-    tokio::select! {
-        _ = interrupt.recv() => Ok(()),
-        _ = terminate.recv() => Ok(()),
-    }
+    stop.comes().await;
+    Ok(())
 }
 
 #[cfg(test)]
