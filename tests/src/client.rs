@@ -3,9 +3,12 @@
 use std::ops::{Deref, DerefMut};
 use std::sync::{Arc, Mutex};
 
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::net::TcpStream;
 use tokio::task::AbortHandle;
 use tokio_postgres::error::DbError;
-use tokio_postgres::{AsyncMessage, Error, NoTls, SimpleQueryMessage};
+use tokio_postgres::tls::NoTlsStream;
+use tokio_postgres::{AsyncMessage, Connection, Error, NoTls, SimpleQueryMessage};
 
 use crate::{Login, within};
 
@@ -19,17 +22,34 @@ pub struct Client {
 
 impl Client {
     pub async fn connect(login: &Login) -> Result<Self, Error> {
-        let mut config = tokio_postgres::Config::new();
-        config.host("127.0.0.1").port(login.port).dbname(&login.database);
-        config.user(&login.user).password(&login.password);
-        if !login.options.is_empty() {
-            config.options(&login.options);
-        }
-        Self::connect_with(&config).await
+        Self::connect_with(&settings(login)).await
     }
 
     pub async fn connect_with(config: &tokio_postgres::Config) -> Result<Self, Error> {
-        let (driver, mut connection) = within("a login", config.connect(NoTls)).await?;
+        within("a login", config.connect(NoTls)).await.map(Self::drive)
+    }
+
+    /// A query's rows, over a connection of its own. By the time it returns the backend has exited,
+    /// so the server's views and limits no longer count it.
+    pub(crate) async fn visit(login: &Login, sql: &str) -> Vec<String> {
+        let socket = std::net::TcpStream::connect(("127.0.0.1", login.port))
+            .unwrap_or_else(|cause| panic!("{login:?}: {cause}"));
+        socket.set_nonblocking(true).and_then(|()| socket.set_nodelay(true)).unwrap();
+        let [socket, mut twin] =
+            [socket.try_clone().unwrap(), socket].map(|it| TcpStream::from_std(it).unwrap());
+        let session = within("a login", settings(login).connect_raw(socket, NoTls)).await;
+        let client = Self::drive(session.unwrap_or_else(|cause| panic!("{login:?}: {cause:?}")));
+        let rows = client.rows(sql).await;
+        drop(client);
+        // Postgres leaves its end of the socket open until the backend's process is gone.
+        twin.shutdown().await.ok();
+        within("the backend to exit", twin.read_to_end(&mut Vec::new())).await.ok();
+        rows
+    }
+
+    fn drive<S: AsyncRead + AsyncWrite + Unpin + Send + 'static>(
+        (driver, mut connection): (tokio_postgres::Client, Connection<S, NoTlsStream>),
+    ) -> Self {
         let notices = Arc::<Mutex<Vec<_>>>::default();
         let heard = Arc::clone(&notices);
         let connection = tokio::spawn(async move {
@@ -41,7 +61,7 @@ impl Client {
                 }
             }
         });
-        Ok(Self { driver, connection: connection.abort_handle(), notices })
+        Self { driver, connection: connection.abort_handle(), notices }
     }
 
     /// Sends a simple query. Each row is its values joined by `|`, with NULL as `NULL`.
@@ -94,6 +114,16 @@ impl Client {
     pub async fn cancel(&self) {
         within("a cancel request", self.cancel_token().cancel_query(NoTls)).await.unwrap();
     }
+}
+
+fn settings(login: &Login) -> tokio_postgres::Config {
+    let mut config = tokio_postgres::Config::new();
+    config.host("127.0.0.1").port(login.port).dbname(&login.database);
+    config.user(&login.user).password(&login.password);
+    if !login.options.is_empty() {
+        config.options(&login.options);
+    }
+    config
 }
 
 pub(crate) fn only(sql: &str, mut rows: Vec<String>) -> String {

@@ -7,7 +7,7 @@ use rusqlite::fallible_iterator::FallibleIterator;
 use rusqlite::types::ValueRef;
 use tempfile::TempDir;
 
-use crate::{Cluster, DEADLINE, Login, scratch};
+use crate::{Client, Cluster, DEADLINE, Login, scratch};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -78,7 +78,7 @@ impl Database {
     /// Runs statements in the database's own dialect.
     pub async fn run(&self, sql: &str) {
         match self.kind() {
-            Kind::Postgres => self.owner().connect().await.run(sql).await,
+            Kind::Postgres => drop(Client::visit(&self.owner(), sql).await),
             Kind::Sqlite => {
                 self.open().execute_batch(sql).unwrap_or_else(|cause| panic!("{sql}: {cause}"));
             }
@@ -88,7 +88,7 @@ impl Database {
     /// A query's rows, written as [`crate::Client::rows`] writes them.
     pub async fn rows(&self, sql: &str) -> Vec<String> {
         if self.kind() == Kind::Postgres {
-            return self.owner().connect().await.rows(sql).await;
+            return Client::visit(&self.owner(), sql).await;
         }
         let file = self.open();
         let mut statement = file.prepare(sql).unwrap_or_else(|cause| panic!("{sql}: {cause}"));
