@@ -3,7 +3,7 @@
 use futures_util::future::join;
 use tiergate_tests::{Config, Database, Kind, PASSWORD, eventually};
 
-use super::rig::{Node, QUICK, Rig};
+use super::rig::{Node, PATIENT, QUICK, Rig};
 use crate::crashes::bank::{
     Bank, EAST, EVERYWHERE, NORTH, SOUTH, Style, WEST, count_entry, in_doubt, teller,
 };
@@ -115,7 +115,7 @@ async fn a_write_that_lands_late_is_undone() {
 async fn a_decision_is_fenced_by_its_own_write() {
     let rig = Rig::on_one_server().await;
     // No heartbeat is due, so only the write can find that the term is over.
-    let mut node = Node::serving(&rig.config("single", "lease_timeout = '1h'"), &[]).await;
+    let mut node = Node::serving(&rig.config("single", PATIENT), &[]).await;
     rig.bank.assert_works(&node).await;
     rig.until_trimmed().await;
     let (client, rival) = (teller(&node).await, rig.log.owner().connect().await);
@@ -142,7 +142,11 @@ async fn a_log_that_cannot_be_used_stops_start_up() {
     let rig = Rig::on_one_server().await;
     let config = rig.config("single", QUICK);
     let mut first = Node::serving(&config, &[]).await;
+    rig.hold_terms().await;
     Node::start(&config, &[]).assert_fails("holds the lease on the decision log").await;
+    let heartbeat = async || rig.log.one("SELECT heartbeat FROM tiergate_log.terms").await;
+    let last = heartbeat().await;
+    eventually("the first to renew its lease", async || heartbeat().await != last).await;
     first.stop().await;
 
     // Under a name that the configuration cannot tell from another server's.

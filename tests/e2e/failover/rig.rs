@@ -22,6 +22,8 @@ use crate::crashes::bank::{Bank, Door, EAST, EVERYWHERE, SITES, Style};
 
 /// For tests that do not time the takeover.
 pub const QUICK: &str = "lease_timeout = '2s'";
+/// For tests in which no term is meant to lapse.
+pub const PATIENT: &str = "lease_timeout = '1h'";
 
 pub struct Rig {
     pub bank: Bank,
@@ -46,6 +48,19 @@ impl Rig {
     pub fn config(&self, mode: &str, keys: &str) -> Config {
         let cluster = format!("log = '{}'\nmode = '{mode}'\n{keys}", self.log.url());
         self.bank.config().section("cluster", &cluster)
+    }
+
+    /// Keeps the terms begun so far from lapsing, so that a proxy which a busy machine stalls is not
+    /// replaced too soon. They beat as before, and a shared one ends no other meanwhile.
+    pub async fn hold_terms(&self) {
+        self.log.run("UPDATE tiergate_log.terms SET timeout = timeout + interval '1h'").await;
+    }
+
+    /// Gives the held terms their configured timeout again.
+    pub async fn release_terms(&self) {
+        let release = "UPDATE tiergate_log.terms SET timeout = timeout - interval '1h' \
+                       WHERE timeout > interval '1h'";
+        self.log.run(release).await;
     }
 
     pub async fn until_trimmed(&self) {

@@ -5,19 +5,19 @@ use std::cell::Cell;
 use futures_util::future::{join, join_all};
 use tiergate_tests::{Config, Kind, Signal, eventually};
 
-use super::rig::{Node, QUICK, Rig};
+use super::rig::{Node, PATIENT, QUICK, Rig};
 use crate::crashes::bank::{Door, EVERYWHERE, NORTH, SOUTH, Style, teller};
 
 const READ_COMMITTED: &str = "[transactions]\nisolation = 'read committed'";
 
-fn shared(rig: &Rig, transactions: &str) -> Config {
-    rig.config("shared", &format!("{QUICK}\n{READ_COMMITTED}\n{transactions}"))
+fn shared(rig: &Rig, lease: &str, transactions: &str) -> Config {
+    rig.config("shared", &format!("{lease}\n{READ_COMMITTED}\n{transactions}"))
 }
 
 #[tokio::test]
 async fn higher_levels_are_refused_however_they_are_asked_for() {
     let rig = Rig::on_one_server().await;
-    let node = Node::serving(&shared(&rig, ""), &[]).await;
+    let node = Node::serving(&shared(&rig, PATIENT, ""), &[]).await;
     let client = teller(&node).await;
     for level in ["serializable", "repeatable read"] {
         for sql in [
@@ -43,7 +43,7 @@ async fn higher_levels_are_refused_however_they_are_asked_for() {
 async fn definitions_change_only_where_there_is_one_label() {
     let (rig, plain) = (Rig::on_one_server().await, Kind::Postgres.database("").await);
     let keys = "min = 'low'\nmax = 'low'\ntables = { '*' = 'low' }";
-    let config = shared(&rig, "").site("plain", &plain, keys);
+    let config = shared(&rig, PATIENT, "").site("plain", &plain, keys);
     let (first, second) = (Node::serving(&config, &[]).await, Node::serving(&config, &[]).await);
     let client = teller(&first).await;
     for sql in [
@@ -68,7 +68,8 @@ async fn definitions_change_only_where_there_is_one_label() {
 #[tokio::test]
 async fn transfers_stay_whole_while_one_proxy_comes_and_goes() {
     let rig = Rig::on_two_servers().await;
-    let config = shared(&rig, "");
+    // Only its heartbeats keep each from being ended by the other, so they get the default time.
+    let config = shared(&rig, "", "");
     let (steady, mut other) =
         (Node::serving(&config, &[]).await, Node::serving(&config, &[]).await);
     let bystander = teller(&steady).await;
@@ -103,13 +104,15 @@ async fn transfers_stay_whole_while_one_proxy_comes_and_goes() {
 async fn a_peer_settles_for_a_frozen_proxy() {
     let settle = async |(step, commits): (&str, bool)| {
         let rig = Rig::on_one_server().await;
-        let config = shared(&rig, "");
+        let config = shared(&rig, QUICK, "");
         let peer = Node::serving(&config, &[]).await;
+        rig.hold_terms().await;
         let mut frozen = Node::serving(&config, &[("TIERGATE_FREEZE_AT", step)]).await;
         let client = teller(&frozen).await;
         let transfer = rig.bank.transfer(&client, EVERYWHERE, Style::Interactive);
         join(transfer, async {
             frozen.until_frozen().await;
+            rig.release_terms().await;
             rig.bank.assert_works(&peer).await;
             frozen.thaw().await;
         })
@@ -124,7 +127,7 @@ async fn a_peer_settles_for_a_frozen_proxy() {
 #[tokio::test]
 async fn a_proxy_that_starts_leaves_a_live_peers_prepared_work_alone() {
     let rig = Rig::on_one_server().await;
-    let config = rig.config("shared", &format!("lease_timeout = '1h'\n{READ_COMMITTED}"));
+    let config = shared(&rig, PATIENT, "");
     let mut slow = Node::serving(&config, &[("TIERGATE_FREEZE_AT", "before-decision")]).await;
     let client = teller(&slow).await;
     let transfer = rig.bank.transfer(&client, EVERYWHERE, Style::Interactive);
@@ -142,7 +145,7 @@ async fn a_proxy_that_starts_leaves_a_live_peers_prepared_work_alone() {
 #[tokio::test]
 async fn a_deadlock_across_proxies_and_sites_ends() {
     let rig = Rig::on_one_server().await;
-    let config = shared(&rig, "lock_timeout = '1s'");
+    let config = shared(&rig, PATIENT, "lock_timeout = '1s'");
     let (first, second) = (Node::serving(&config, &[]).await, Node::serving(&config, &[]).await);
     let (one, other) = (teller(&first).await, teller(&second).await);
     let touch = |site| format!("UPDATE {site}_accounts SET balance = balance WHERE id = 0");
@@ -159,7 +162,7 @@ async fn a_deadlock_across_proxies_and_sites_ends() {
 #[tokio::test]
 async fn a_proxy_that_joins_ends_no_transaction_of_its_peers() {
     let rig = Rig::on_one_server().await;
-    let config = rig.config("shared", READ_COMMITTED);
+    let config = shared(&rig, PATIENT, "");
     let mut peers = Vec::new();
     for id in 0..3 {
         let node = Node::serving(&config, &[]).await;
@@ -177,7 +180,7 @@ async fn a_proxy_that_joins_ends_no_transaction_of_its_peers() {
 #[tokio::test]
 async fn shared_and_exclusive_proxies_exclude_each_other() {
     let (rig, other_log) = (Rig::on_one_server().await, Kind::Postgres.database("").await);
-    let (together, alone) = (shared(&rig, ""), rig.bank.config());
+    let (together, alone) = (shared(&rig, PATIENT, ""), rig.bank.config());
     let mut node = Node::serving(&alone, &[]).await;
     Node::start(&together, &[]).assert_fails("another proxy holds the lease on site").await;
     node.stop().await;
@@ -186,10 +189,10 @@ async fn shared_and_exclusive_proxies_exclude_each_other() {
     Node::start(&alone, &[]).assert_fails("another proxy holds the lease on site").await;
     let log = [("TIERGATE__CLUSTER__LOG", &*other_log.url())];
     Node::start(&together, &log).assert_fails("another proxy holds the lease on site").await;
-    let mut standby = Node::standing_by(&rig.config("failover", QUICK)).await;
+    let mut standby = Node::standing_by(&rig.config("failover", PATIENT)).await;
     rig.bank.assert_works(&node).await;
     node.stop().await;
     standby.until_serving().await;
-    Node::start(&together, &[]).assert_fails("cannot serve beside it").await;
+    Node::start(&shared(&rig, QUICK, ""), &[]).assert_fails("cannot serve beside it").await;
     rig.bank.assert_works(&standby).await;
 }

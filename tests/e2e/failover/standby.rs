@@ -9,7 +9,7 @@ use futures_util::future::{join, join_all};
 use tiergate_tests::{Cluster, Signal, eventually, free_port, run};
 use tokio::task::spawn_blocking;
 
-use super::rig::{Node, QUICK, Rig};
+use super::rig::{Node, PATIENT, QUICK, Rig};
 use crate::crashes::bank::{Door, EVERYWHERE, NORTH, Style, count_entry, teller};
 
 /// By the default settings.
@@ -75,10 +75,18 @@ async fn replace_at(fault: &str, step: &str, commits: bool) {
     let rig = Rig::on_one_server().await;
     let config = rig.config("failover", QUICK);
     let mut active = Node::serving(&config, &[(fault, step)]).await;
+    rig.hold_terms().await;
     let mut standby = Node::standing_by(&config).await;
     let client = teller(&active).await;
     let transfer = rig.bank.transfer(&client, EVERYWHERE, Style::Interactive);
+    let freezes = fault == "TIERGATE_FREEZE_AT";
     let operator = async {
+        if freezes {
+            active.until_frozen().await;
+        } else {
+            active.ended().await;
+        }
+        rig.release_terms().await;
         standby.until_serving().await;
         // The first answer from each site already shows the outcome.
         let reader = teller(&standby).await;
@@ -89,7 +97,7 @@ async fn replace_at(fault: &str, step: &str, commits: bool) {
             })
             .await;
         }
-        if fault == "TIERGATE_FREEZE_AT" {
+        if freezes {
             active.thaw().await;
         }
     };
@@ -121,6 +129,7 @@ async fn a_thawed_proxy_neither_reads_nor_commits() {
     let rig = Rig::on_one_server().await;
     let config = rig.config("failover", QUICK);
     let mut active = Node::serving(&config, &[]).await;
+    rig.hold_terms().await;
     let mut standby = Node::standing_by(&config).await;
     // Each holds a row's lock, and has let go of the advisory locks by which it could be found.
     let north = active.login("teller", "north");
@@ -140,6 +149,7 @@ async fn a_thawed_proxy_neither_reads_nor_commits() {
         .await;
     reader.run("TABLE south_accounts").await;
     active.signal(Signal::Stop);
+    rig.release_terms().await;
     standby.until_serving().await;
     let teller = standby.login("teller", "north").connect().await;
     teller.run("SELECT FROM north_accounts WHERE id < 3 FOR UPDATE NOWAIT").await;
@@ -160,7 +170,7 @@ async fn a_thawed_proxy_neither_reads_nor_commits() {
 #[tokio::test]
 async fn a_clean_stop_hands_over_at_once_to_the_file_as_it_is() {
     let rig = Rig::on_one_server().await;
-    let config = rig.config("failover", "lease_timeout = '1h'");
+    let config = rig.config("failover", PATIENT);
     let mut active = Node::serving(&config, &[]).await;
     let (mut standby, mut spare) =
         (Node::standing_by(&config).await, Node::standing_by(&config).await);
@@ -180,7 +190,7 @@ async fn a_clean_stop_hands_over_at_once_to_the_file_as_it_is() {
 #[tokio::test]
 async fn a_standby_keeps_to_a_file_that_it_could_serve() {
     let rig = Rig::on_one_server().await;
-    let config = rig.config("failover", "lease_timeout = '1h'");
+    let config = rig.config("failover", PATIENT);
     let mut active = Node::serving(&config, &[]).await;
     let mut standby = Node::standing_by(&config).await;
     for section in ["handlers.h", "scheduler"] {
@@ -203,7 +213,7 @@ fn health(port: u16) -> String {
 #[tokio::test]
 async fn a_standby_is_healthy_only_once_it_serves() {
     let (rig, port) = (Rig::on_one_server().await, free_port());
-    let config = rig.config("failover", "lease_timeout = '1h'");
+    let config = rig.config("failover", PATIENT);
     let mut active = Node::serving(&config, &[]).await;
     let mut standby =
         Node::standing_by(&config.server(&format!("http = '127.0.0.1:{port}'"))).await;
