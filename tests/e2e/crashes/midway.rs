@@ -32,7 +32,7 @@ async fn begin(bank: &Bank, client: &Client) -> (i64, Client) {
 }
 
 const BACKENDS: &str = "FROM pg_stat_activity WHERE datname = current_database()";
-const HAS_VOTED: &str = "query LIKE '%PREPARE TRANSACTION%' AND wait_event = 'ClientRead'";
+const HAS_VOTED: &str = "query LIKE 'PREPARE TRANSACTION%' AND wait_event = 'ClientRead'";
 
 async fn count(bank: &Bank, site: usize, condition: &str) -> String {
     bank.databases[site].one(&format!("SELECT count(*) {BACKENDS} AND {condition}")).await
