@@ -3,12 +3,13 @@
 mod checker;
 mod store;
 
-use std::time::Duration;
+use std::cell::Cell;
+use std::time::{Duration, Instant};
 
 use futures_util::future::join_all;
 use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
-use tiergate_tests::{Client, Refusal, within};
+use tiergate_tests::{Client, DEADLINE, Refusal};
 
 use checker::{Anomaly, Operation, Transaction, check};
 use store::{KEYS_PER_LABEL, LABELS, Store, fill, key, sql};
@@ -51,7 +52,13 @@ async fn send(client: &Client, style: Style, operations: &mut [Operation]) -> Re
     }
 }
 
-async fn work(store: &Store, label: usize, seed: u64) -> Vec<Transaction> {
+/// `progress` is the time of the last commit by any client.
+async fn work(
+    store: &Store,
+    label: usize,
+    seed: u64,
+    progress: &Cell<Instant>,
+) -> Vec<Transaction> {
     let mut random = StdRng::seed_from_u64(seed);
     let client = store.connect(label).await;
     let mut history: Vec<Transaction> = Vec::new();
@@ -68,12 +75,16 @@ async fn work(store: &Store, label: usize, seed: u64) -> Vec<Transaction> {
         let mut operations: Vec<_> = operations.collect();
         let outcome = send(&client, style, &mut operations).await;
         match &outcome {
-            Ok(()) => commits += 1,
+            Ok(()) => {
+                commits += 1;
+                progress.set(Instant::now());
+            }
             Err(refusal) => {
                 assert!(
                     ["40001", "40P01"].contains(&&*refusal.state),
                     "{refusal:?} {operations:?}"
                 );
+                assert!(progress.get().elapsed() < DEADLINE, "nothing commits: {refusal:?}");
                 client.run("ROLLBACK").await;
             }
         }
@@ -87,9 +98,10 @@ async fn work(store: &Store, label: usize, seed: u64) -> Vec<Transaction> {
 
 async fn assert_serializable(protocol: &str) {
     let store = Store::new(protocol).await;
+    let progress = Cell::new(Instant::now());
     let clients = 0..LABELS.len() * CLIENTS_PER_LABEL;
-    let clients = clients.map(|at| work(&store, at / CLIENTS_PER_LABEL, at as u64));
-    let history = within("the workload", join_all(clients)).await.concat();
+    let clients = clients.map(|at| work(&store, at / CLIENTS_PER_LABEL, at as u64, &progress));
+    let history = join_all(clients).await.concat();
     let verdict = check(&history, &store.lists().await);
     if let Err(Anomaly::Cycle(members)) = &verdict {
         members.iter().for_each(|&at| eprintln!("{at}: {:?}", history[at].operations));
