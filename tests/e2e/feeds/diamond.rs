@@ -164,6 +164,11 @@ async fn diamond(kinds: [Kind; 4], seed: u64) {
         for round in 0..KILLS {
             let goal = told.borrow().committed.len() + random.random_range(15..50);
             eventually("commits", async || told.borrow().committed.len() >= goal).await;
+            // Otherwise the labels that sync no file could meet every goal by themselves.
+            for (label, name) in LABELS.into_iter().enumerate() {
+                let own = || told.borrow().committed.values().filter(|&&it| it == label).count();
+                eventually(&format!("a commit at {name}"), async || own() > round).await;
+            }
             let victim = if round < 4 { round } else { random.random_range(0..4) };
             nodes[victim].restart().await;
             ports[victim].set(nodes[victim].proxy.port());
