@@ -38,6 +38,8 @@ async fn a_browser_logs_in_and_shows_every_part_with_names_as_text() {
     const USER: &str = "<img src=x>&amp;";
     let stage = Stage::with(Kind::Postgres, |config| {
         let config = config.section("roles.'<script>'", "rights = { wards = ['select'] }");
+        // The clerk must still be waiting once the browser has started.
+        let config = config.section("transactions", "lock_timeout = '1h'");
         config.user_with(USER, "low", "roles = ['<script>']")
     })
     .await;
