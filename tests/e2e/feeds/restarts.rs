@@ -96,6 +96,9 @@ async fn retention_leaves_enough_for_a_newcomer(kind: Kind) {
     mid.restart().await;
     mid.reaches("low", "stopped", "there is a gap").await;
     assert_eq!(mid.client.rows(ALL_ITEMS).await, ["1|one"]);
+    // Nor may it outrun the second load.
+    low.edit("retain_", "#retain_");
+    low.restart().await;
     mid.raise_generation().await;
     mid.matches(&low, ALL_ITEMS).await;
 }
