@@ -1,6 +1,6 @@
 //! Between a client and the proxy.
 
-use std::os::unix::net::UnixListener;
+use std::os::unix::net::{UnixListener, UnixStream};
 
 use tiergate_tests::{
     Config, Database, Kind, Output, Process, Proxy, Signal, Wire, eventually, free_port, run,
@@ -129,10 +129,13 @@ async fn a_stale_socket_is_replaced_and_a_live_one_is_not() {
     let config = Config::three_levels().site("main", &database, TABLE_LABELS);
     let config = config.server(&format!("socket_dir = '{}'", folder.path().display()));
     let config = config.to_string().replace("127.0.0.1:0", &format!("127.0.0.1:{port}"));
-    let live = UnixListener::bind(folder.path().join(format!(".s.PGSQL.{port}"))).unwrap();
+    let socket = folder.path().join(format!(".s.PGSQL.{port}"));
+    let live = UnixListener::bind(&socket).unwrap();
     let output = TIERGATE.run_with(&["serve"], &config).await.text();
     assert!(output.contains("another server is using it"), "{output}");
     drop(live);
+    // A child that another test is starting shares the listener until it runs its program.
+    eventually("a stale socket", async || UnixStream::connect(&socket).is_err()).await;
     let proxy = TIERGATE.serve(config);
     let host = format!("host={}", folder.path().display());
     assert_eq!(psql(&proxy, &host, "SELECT name FROM wards").await.success().trim(), "north");
