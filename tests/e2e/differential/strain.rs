@@ -30,7 +30,7 @@ impl Stage {
 
 #[tokio::test]
 async fn a_client_that_vanishes_leaves_nothing_behind() {
-    let stage = Stage::new("low").await;
+    let stage = Stage::with("low", |it| it.section("sites.main.functions", "slow = {}")).await;
     let mut other = stage.twin().await;
     let slow_commit = "
         CREATE FUNCTION slow() RETURNS trigger LANGUAGE plpgsql
@@ -47,6 +47,8 @@ async fn a_client_that_vanishes_leaves_nothing_behind() {
         let committing = turn.ends_with("COMMIT");
         if committing {
             stage.main.run(slow_commit).await;
+            // An unknown name has the proxy read the catalog now, and not at its next poll.
+            other.same("Q TABLE nowhere").await;
         }
         let work = "BEGIN; SELECT pg_advisory_lock(1); DELETE FROM far; DELETE FROM items";
         assert!(holder.query(work).ready().await.trace().ends_with("Z(T)"));
