@@ -1,5 +1,6 @@
 //! Clients that vanish, cancel, or ask for too much.
 
+use std::cell::Cell;
 use std::fs;
 
 use tiergate_tests::{Proxy, Wire, eventually};
@@ -75,14 +76,16 @@ async fn a_queued_statement_can_be_cancelled_and_a_late_cancel_hits_nothing() {
         let mut canceller = Wire::open(wire.port()).await;
         canceller.key = wire.key;
         wire.query("DELETE FROM items").send().await;
+        // Each request is seen through, since one left on its way could hit a later statement.
+        let ended = Cell::new(false);
         let keep_cancelling = eventually("the statement to end", async || {
             canceller.cancel().await;
-            false
+            ended.get()
         });
-        tokio::select! {
-            replies = wire.ready() => assert_eq!(replies.trace(), "E(57014) Z(I)"),
-            () = keep_cancelling => {}
-        }
+        tokio::join!(keep_cancelling, async {
+            assert_eq!(wire.ready().await.trace(), "E(57014) Z(I)");
+            ended.set(true);
+        });
     }
     holder.same("Q COMMIT").await;
     let nap = "Q SELECT pg_sleep(0.05), count(*) FROM items";
