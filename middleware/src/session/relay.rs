@@ -68,11 +68,14 @@ impl Relay<'_> {
                 }
             };
             let ring = async {
-                match next_cancel {
-                    Some(due) => {
-                        Box::pin(timeout_at(due, alarm.rung())).await.unwrap_or(Ring::Cancel)
+                let Some(due) = next_cancel else { return alarm.rung().await };
+                // Further requests wait for the repeat, or a stream of them would keep the site's
+                // answer from being read.
+                loop {
+                    match Box::pin(timeout_at(due, alarm.rung())).await {
+                        Ok(Ring::Cancel) => {}
+                        ring => return ring.unwrap_or(Ring::Cancel),
                     }
-                    None => alarm.rung().await,
                 }
             };
             tokio::select! {
