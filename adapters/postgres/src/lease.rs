@@ -26,7 +26,7 @@ pub const PLACE: &str = "SELECT concat(extract(epoch FROM pg_postmaster_start_ti
                          FROM pg_database WHERE datname = current_database()";
 
 /// How long the lease of a proxy that has just died may take to go.
-const LINGER: Duration = Duration::from_secs(2);
+const LINGER: Duration = Duration::from_secs(5);
 pub const EXIT_TIMEOUT: Duration = Duration::from_secs(10);
 pub const RETRY: Duration = Duration::from_millis(20);
 const HEARTBEAT: Duration = Duration::from_secs(1);

@@ -43,6 +43,7 @@ pub async fn join(
     // After an outage, the proxy that serves gets time to be heard from again.
     let mut wary_until = start;
     let seat = loop {
+        let waited = start.elapsed();
         let outcome = election::stand(&database, &cluster, Instant::now() >= wary_until).await;
         let is_standby = cluster.mode == ClusterMode::Failover;
         let obstacle = match outcome {
@@ -53,7 +54,7 @@ pub async fn join(
             Ok(Outcome::Lost(name)) => {
                 // One that has just died is given the time to lapse.
                 ensure!(
-                    is_standby || start.elapsed() < 2 * cluster.lease_timeout,
+                    is_standby || waited < 2 * cluster.lease_timeout,
                     "another proxy, {name:?}, holds the lease on the decision log, and cluster.mode \
                      = {:?} cannot serve beside it. Stop that one first",
                     cluster.mode.name()
