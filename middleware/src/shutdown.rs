@@ -55,21 +55,26 @@ pub async fn drain(
     proxy.registry.ring_all(|alarm| alarm.abort(farewell()));
     let _ = timeout(GRACE, all_ended()).await;
     let settled = async {
-        while !proxy.recovery.in_doubt().is_empty() {
+        while unsettled(proxy) > 0 {
             sleep(POLL).await;
         }
     };
     let _ = tokio::join!(timeout(GRACE, settled), timeout(GRACE, proxy.feeds.finish()));
     proxy.audit.flush().await;
-    // A session that is still here may be waiting for a site in the middle of its commit.
-    let committing = proxy.arbiter.with(|core, _| {
-        let labels = core.config().labels.all_ids();
-        labels.flat_map(|label| core.transactions(label)).filter(|it| it.mid_commit).count()
-    });
-    match committing.max(proxy.recovery.in_doubt().len()) {
+    match unsettled(proxy) {
         0 => Ok(()),
         count => anyhow::bail!(
             "stopped with {count} in doubt, because a site did not answer. The next start settles them"
         ),
     }
+}
+
+/// How many commits have not reached all of their sites.
+fn unsettled(proxy: &Proxy) -> usize {
+    // A session that is still here may be waiting for a site in the middle of its commit.
+    let committing = proxy.arbiter.with(|core, _| {
+        let labels = core.config().labels.all_ids();
+        labels.flat_map(|label| core.transactions(label)).filter(|it| it.mid_commit).count()
+    });
+    committing.max(proxy.recovery.in_doubt().len())
 }
