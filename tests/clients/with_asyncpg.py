@@ -49,7 +49,7 @@ async def streaming(db):
         cursor = db.cursor("SELECT id FROM items ORDER BY id", prefetch=30)
         assert [row["id"] async for row in cursor] == list(range(200))
     try:
-        await db.execute("SELECT pg_sleep(50)", timeout=0.1)
+        await db.execute("SELECT pg_sleep(600)", timeout=3)
     except TimeoutError:
         print("cancelled", await db.fetchval("SELECT count(*) FROM items"))
 

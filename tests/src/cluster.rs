@@ -16,8 +16,9 @@ use crate::{Database, Login, PASSWORD, Process, Signal, free_port, scratch, veri
 
 const SUPERUSER: &str = "postgres";
 
-const DEFAULT_SETTINGS: [&str; 7] = [
+const DEFAULT_SETTINGS: [&str; 8] = [
     "fsync=off",
+    "autovacuum=off",
     "max_prepared_transactions=200",
     "max_connections=400",
     "shared_buffers=32MB",
