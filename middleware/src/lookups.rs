@@ -25,6 +25,10 @@ const INT4: Oid = 23;
 /// The most shapes remembered at one label.
 const MAX_SHAPES: usize = 500;
 
+/// Once they are all taken, one newcomer in this many replaces the least recently used. If each did,
+/// a workload with more shapes would keep preparing statements and dropping them unused.
+const ADMISSION: u32 = 32;
+
 /// How often a shape must succeed as written before it is worth preparing.
 const WARM_UP: u32 = 5;
 
@@ -87,7 +91,9 @@ impl Lookups {
     pub fn succeeded(&self, key: &Key, statement: &Statement, text: &str, analyser: &Analyser) {
         let mut shapes = self.0.lock();
         let Some(shape) = shapes.get_mut(key) else {
-            shapes.insert(key.clone(), Shape { successes: 1, prepared: None });
+            if shapes.len() < MAX_SHAPES || rand::random_ratio(1, ADMISSION) {
+                shapes.insert(key.clone(), Shape { successes: 1, prepared: None });
+            }
             return;
         };
         shape.successes = shape.successes.saturating_add(1);

@@ -1,6 +1,6 @@
 //! A simple query that the proxy has turned into a prepared statement gives the same bytes.
 
-use tiergate_tests::{Config, Database, Kind, Proxy, Replies, Wire};
+use tiergate_tests::{Config, Database, Kind, Proxy, Replies, Wire, eventually};
 
 use crate::TIERGATE;
 
@@ -142,6 +142,21 @@ async fn a_repeated_lookup_is_prepared_and_follows_a_change_of_columns() {
         }
         twins.agree(READ).await;
     }
+}
+
+#[tokio::test]
+async fn a_busy_lookup_is_prepared_among_more_shapes_than_are_remembered() {
+    let mut twins = Twins::new().await;
+    for shape in 0..600 {
+        twins.agree(&format!("SELECT code AS name{shape} FROM items WHERE id = 1")).await;
+    }
+    eventually("the lookup to be prepared", async || {
+        for _ in 0..WARM {
+            twins.agree("SELECT code FROM items WHERE id = 1").await;
+        }
+        twins.last_at_site().await == ["SELECT code FROM items WHERE id = $1"]
+    })
+    .await;
 }
 
 #[tokio::test]
