@@ -6,11 +6,14 @@ use futures_util::{StreamExt, stream};
 use tiergate_tests::{Client, Cluster, Config, Database, Proxy};
 
 use crate::TIERGATE;
-use crate::measure::{Work, alternate, repeat, scaled, sized};
+use crate::measure::{Work, costs, repeat, scaled, sized};
 use crate::peers::{SITE, cluster};
 use crate::report::{Report, Target};
 
-const TURN: Duration = Duration::from_millis(1500);
+const TURN: Duration = Duration::from_millis(250);
+const ROUNDS: usize = 50;
+/// Long enough for the larger size to fill its caches.
+const WARM_UP: Duration = Duration::from_secs(3);
 /// The clients that are busy at once, unless they are what grows.
 const WORKERS: usize = 8;
 /// Enough transactions that none passes `row_locks`, and few enough to leave the workers room.
@@ -51,12 +54,14 @@ pub async fn run(report: &mut Report) {
             Setup::new(&cluster, dimension, least).await,
             Setup::new(&cluster, dimension, 10 * least).await,
         ];
-        let proxies = setups.each_ref().map(|setup| Some(setup.proxy.id()));
-        // The warm-up is a full turn, since the larger size has more to bring into caches.
-        let turn = async |side: usize, _| setups[side].turn(scaled(TURN)).await;
-        let medians = alternate(proxies, turn).await;
-        report.medians(name, "statement", setups.each_ref().map(|setup| setup.size), &medians);
-        let [small, large] = medians.map(|it| it.cpu.unwrap());
+        for setup in &setups {
+            setup.turn(scaled(WARM_UP)).await;
+        }
+        let proxies = setups.each_ref().map(|setup| setup.proxy.id());
+        let turn = async |side: usize| setups[side].turn(TURN).await;
+        let [small, large] = costs(proxies, sized(ROUNDS), turn).await;
+        report.row(name, setups.each_ref().map(|setup| setup.size));
+        report.figures("proxy's CPU for a statement, µs", [Some(small), Some(large)]);
         let from = format!("{large:.1} / {small:.1} µs");
         let name = format!("CPU with ten times the {name}");
         report.judge_from(&name, large / small, Target::AtMost(1.2), from);

@@ -82,6 +82,20 @@ pub async fn alternate<const N: usize>(
     })
 }
 
+/// Each proxy's microseconds of CPU for a unit of work, over all of `rounds` in alternating order.
+/// Many short turns let both meet the same changes in a noisy machine's speed.
+pub async fn costs(
+    proxies: [u32; 2],
+    rounds: usize,
+    mut turn: impl AsyncFnMut(usize) -> Work,
+) -> [f64; 2] {
+    let (before, mut counts) = (proxies.map(cpu_seconds), [0.0; 2]);
+    for side in [0, 1, 1, 0].into_iter().cycle().take(2 * rounds) {
+        counts[side] += turn(side).await.count;
+    }
+    [0, 1].map(|side| (cpu_seconds(proxies[side]) - before[side]) * 1e6 / counts[side])
+}
+
 /// Has each of `clients` repeat `step`, which gets the client's index, for `length`.
 pub async fn repeat(clients: usize, length: Duration, step: impl AsyncFn(usize)) -> Work {
     let start = Instant::now();
