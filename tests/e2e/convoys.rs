@@ -6,7 +6,7 @@ use tiergate_tests::{
     Config, Database, Kind, Proxy, Replies, Signal, Target, Wire, eventually, on_both_kinds,
 };
 
-use crate::TIERGATE;
+use crate::{TIERGATE, provision};
 
 const CLIENTS: usize = 16;
 
@@ -161,6 +161,64 @@ async fn each_read_gets_postgres_s_answer_to_its_own_question(kind: Kind) {
                 assert_eq!(comparable(wire.ready().await), comparable(expected), "seed {seed}");
             }
             stage.carried().await > 50.0
+        })
+        .await;
+    }
+}
+
+on_both_kinds!(each_read_keeps_to_its_own_label_and_rights_across_a_reload);
+
+async fn each_read_keeps_to_its_own_label_and_rights_across_a_reload(kind: Kind) {
+    let setup = "CREATE TABLE notes (id integer PRIMARY KEY, body text, marking text);
+                 INSERT INTO notes VALUES (0, 'plain', 'low'), (1, 'canary', 'high')";
+    let database = match kind {
+        Kind::Postgres => provision::database(setup).await,
+        Kind::Sqlite => kind.database(setup).await,
+    };
+    let keys = "convoy_time = '1h'\ntables.notes = { label = 'low', row_label = 'marking' }";
+    let config = |guest_rights| {
+        let config = Config::three_levels().server("http = '127.0.0.1:0'");
+        let config = config.section("roles.guest", &format!("rights.notes = ['{guest_rights}']"));
+        let config = config.user_with("guest", "high", "roles = ['guest']");
+        config.user_with("root", "high", "admin = true").site("main", &database, keys)
+    };
+    if kind == Kind::Postgres {
+        provision::provision(&config("select")).await;
+    }
+    let mut proxy = TIERGATE.serve(config("select"));
+    let mut clients = Vec::new();
+    for user in ["low", "low", "high", "guest"].repeat(CLIENTS / 2) {
+        let mut wire = proxy.login(user, "main").wire().await;
+        wire.parse("note", "SELECT body FROM notes WHERE id = $1", &[]).sync().ready().await;
+        clients.push((user, wire));
+    }
+    let carried = async |proxy: &Proxy| {
+        let low = proxy.metric("root", "carried_reads_total{label='low'}").await;
+        [low, proxy.metric("root", "carried_reads_total{label='high'}").await]
+    };
+    for guest_rights in ["select", "insert"] {
+        proxy.reload(config(guest_rights)).unwrap();
+        let (before, mut round) = (carried(&proxy).await, 0);
+        eventually("convoys at both labels", async || {
+            round += 1;
+            let id = |at: usize| (at / 4 + round) % 2;
+            proxy.signal(Signal::Stop);
+            for (at, (_, wire)) in clients.iter_mut().enumerate() {
+                wire.bind("", "note", &[Some(&id(at).to_string())]).execute("", 0).sync();
+                wire.send().await;
+            }
+            proxy.signal(Signal::Continue);
+            for (at, (user, wire)) in clients.iter_mut().enumerate() {
+                let expected = match (*user, id(at)) {
+                    ("guest", _) if guest_rights != "select" => "E(42501) Z(I)",
+                    (_, 0) => "2 D(plain) C(SELECT 1) Z(I)",
+                    ("low", _) => "2 C(SELECT 0) Z(I)",
+                    _ => "2 D(canary) C(SELECT 1) Z(I)",
+                };
+                assert_eq!(wire.ready().await.trace(), expected, "{user}");
+            }
+            let now = carried(&proxy).await;
+            now.iter().zip(before).all(|(now, before)| now - before > CLIENTS as f64)
         })
         .await;
     }

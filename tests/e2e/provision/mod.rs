@@ -10,7 +10,7 @@ use tiergate_tests::{Client, Config, Database, Kind, Login};
 use crate::TIERGATE;
 
 /// A database whose owner may create roles.
-async fn database(setup: &str) -> Database {
+pub async fn database(setup: &str) -> Database {
     let database = Kind::Postgres.database(setup).await;
     let promote = format!("ALTER ROLE {} CREATEROLE", database.owner().user);
     database.superuser().connect().await.run(&promote).await;
@@ -18,7 +18,7 @@ async fn database(setup: &str) -> Database {
 }
 
 /// Provisions, and sees that nothing is then left to do.
-async fn provision(config: &Config) {
+pub async fn provision(config: &Config) {
     TIERGATE.run_with(&["provision", "--apply"], config.to_string()).await.success();
     assert_settled(config).await;
 }
