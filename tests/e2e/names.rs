@@ -19,6 +19,8 @@ const LABELS: &str = "
     notes = 'low'
     wards = 'low'
     rota = 'mid'
+    'public.tickets' = 'mid'
+    'public.scrap' = 'mid'
     patients = 'high'
     failing = { label = 'low', declassifies = true }
     'vault.*' = 'high'
@@ -167,6 +169,31 @@ async fn a_replay_does_not_reach_a_table_made_since() {
     for (name, outcome) in [("vault.other", "ok north"), ("vault.wards", "40001 ")] {
         let create = create_at_site(&database, &proxy, name, "TABLE patients");
         assert_eq!(replayed(&proxy, script, create).await, outcome);
+    }
+}
+
+#[tokio::test]
+async fn a_replay_reaches_nothing_else_made_since() {
+    for (statement, definition) in [
+        ("INSERT INTO rota SELECT nextval('tickets')", "SEQUENCE vault.tickets START 424242"),
+        (
+            "INSERT INTO rota SELECT amname FROM pg_am",
+            "TABLE vault.pg_am AS SELECT 'CANARY' AS amname",
+        ),
+        (
+            "INSERT INTO rota VALUES (lower('A'))",
+            "FUNCTION vault.lower(text) RETURNS text RETURN 'CANARY'",
+        ),
+        ("SET search_path = public, vault; DROP TABLE IF EXISTS scrap", "TABLE vault.scrap ()"),
+    ] {
+        let (database, proxy, mid) = stage().await;
+        mid.run("CREATE SEQUENCE tickets").await;
+        let script = format!("SET search_path = vault, public, pg_catalog; {statement}");
+        let create = async {
+            database.run(&format!("CREATE {definition}")).await;
+            create_at_site(&database, &proxy, "vault.other", "TABLE patients").await;
+        };
+        assert_eq!(replayed(&proxy, &script, create).await, "40001 ", "{definition}");
     }
 }
 

@@ -1,5 +1,6 @@
 //! The verdict on a statement that may run: where it goes and what it touches there.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use smallvec::SmallVec;
@@ -18,6 +19,8 @@ pub struct Plan {
     /// One for each table reached, in order of name. An index counts as its table. Sequences and
     /// system catalogs have none.
     pub accesses: Vec<Access>,
+    /// The relations that it looks up by name, without their schemas, whether or not they exist.
+    pub(crate) names: BTreeSet<String>,
     /// The footprint is unknown, so it counts as the whole of a uniform site.
     pub whole_site: bool,
     pub writes: bool,
@@ -133,6 +136,7 @@ impl Plan {
         };
         size_of::<Self>()
             + self.accesses.iter().map(access).sum::<usize>()
+            + self.names.iter().map(|name| 32 + name.len()).sum::<usize>()
             + self.declassifies.iter().map(|view| 64 + view.name.len()).sum::<usize>()
             + self.sets.iter().map(|set| 32 + set.name.len()).sum::<usize>()
     }

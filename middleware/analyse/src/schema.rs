@@ -138,6 +138,11 @@ impl Schema {
         self.relations.places(&name.name).filter(|&id| self.names[id].schema != name.schema)
     }
 
+    /// The relations with this name, in any schema.
+    pub(crate) fn called(&self, name: &str) -> impl Iterator<Item = RelationId> {
+        self.relations.places(name)
+    }
+
     pub(crate) fn relation(&self, id: RelationId) -> &Relation {
         &self.catalog.relations[id]
     }

@@ -189,15 +189,18 @@ impl Scope {
         self.site(site).schema.as_ref().map_or_else(Weak::new, Arc::downgrade)
     }
 
-    /// Whether the catalog `now` has gained a relation that could hide one that `plan` uses.
+    /// Whether, in the catalog `now`, a name that `plan` uses could stand for something new.
     pub fn may_be_hidden(&self, plan: &Plan, now: &Arc<Schema>) -> bool {
         let then = self.site(plan.site).schema.as_ref();
         let Some(then) = then.filter(|then| !Arc::ptr_eq(then, now)) else { return false };
-        // A plan does not list the temporary relations that it uses.
-        let all = then.catalog().relations.iter().map(|relation| &relation.name);
-        let temporary = all.filter(|name| name.schema == TEMPORARY);
-        let mut used = plan.accesses.iter().map(|access| &*access.table).chain(temporary);
-        used.any(|name| now.namesakes(name).any(|id| then.id_of(now.name(id)).is_none()))
+        // A plan does not list these, and they seldom change.
+        let [old, new] = [then, now]
+            .map(|schema| schema.catalog())
+            .map(|it| (&it.functions, &it.operators, &it.casts, &it.types));
+        let is_new = |id| then.id_of(now.name(id)).is_none();
+        old != new
+            || plan.names.iter().any(|name| now.called(name).any(is_new))
+            || plan.accesses.iter().any(|access| now.namesakes(&access.table).any(is_new))
     }
 
     pub(crate) fn site(&self, site: SiteId) -> &SiteView {

@@ -256,7 +256,7 @@ impl Session {
     fn check_meaning(&self, route: &Route) -> Result<(), Fault> {
         match (&route.scope, &route.plan, self.proxy.sites.schema(route.site)) {
             (Some(scope), Some(plan), Some(now)) if scope.may_be_hidden(plan, &now) => {
-                Err(cannot("a new relation has the name of one that it used"))
+                Err(cannot("a name that it used may now stand for something else"))
             }
             _ => Ok(()),
         }

@@ -13,7 +13,7 @@ mod route;
 mod shared;
 mod verdict;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -82,6 +82,7 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
     let plan = Plan {
         site,
         accesses: Vec::new(),
+        names: BTreeSet::new(),
         whole_site: false,
         writes: outline.defines,
         calls_function: false,
@@ -139,6 +140,7 @@ impl<'a> Planner<'a> {
     fn outline(&mut self, context: &Context<'_>) -> Checked {
         let Context { outline, view, via } = context;
         let found: Vec<_> = outline.tables.iter().map(|table| view.resolve(&table.name)).collect();
+        self.plan.names.extend(outline.tables.iter().map(|table| table.name.name.clone()));
         let may_overload_equality = self.expressions(context, &found)?;
         for (table, found) in outline.tables.iter().zip(&found) {
             match (*found, table.if_missing) {
