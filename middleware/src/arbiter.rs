@@ -182,6 +182,10 @@ impl State {
 impl Drop for Ticket {
     fn drop(&mut self) {
         self.arbiter.with_state(|state, now| {
+            // Its locks may hide a commit that has reached only some sites. The next start settles it.
+            if std::thread::panicking() && state.core.is_mid_commit(self.id) {
+                std::process::abort();
+            }
             state.detach(self.id);
             state.core.finish(self.id, now);
         });

@@ -139,6 +139,19 @@ async fn password_makes_a_verifier_that_logs_in() {
 }
 
 #[tokio::test]
+async fn a_log_that_cannot_be_written_stops_nothing() {
+    let (_database, config) = good_config().await;
+    let folder = scratch();
+    std::fs::write(folder.path().join("tiergate.toml"), config.to_string()).unwrap();
+    let mut command = std::process::Command::new("sh");
+    command.args(["-c", "exec \"$0\" serve --config tiergate.toml 2>/dev/full", TIERGATE.0]);
+    let mut proxy = Process::start(command.current_dir(&folder).env_clear(), "");
+    proxy.wait_for(|proxy| proxy.stdout().contains("listening").then_some(())).unwrap();
+    proxy.signal(Signal::Terminate);
+    proxy.wait().success();
+}
+
+#[tokio::test]
 async fn the_demo_runs_anywhere_and_leaves_nothing() {
     let folder = scratch();
     let tour = run(TIERGATE.command(folder.path()).arg("demo"), "").await.success();

@@ -1,5 +1,6 @@
 //! `tiergate serve`.
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
@@ -17,13 +18,15 @@ pub struct Args {
 
 pub async fn run(args: Args) -> anyhow::Result<ExitCode> {
     let config = tiergate_config::load(&args.config)?;
-    tracing_subscriber::fmt().with_writer(std::io::stderr).with_target(false).init();
+    // By default a line that cannot be written is reported on standard error, which then panics.
+    let log = tracing_subscriber::fmt().with_writer(std::io::stderr).log_internal_errors(false);
+    log.with_target(false).init();
     for warning in &config.warnings {
         tracing::warn!("{}: {}", warning.key, warning.cause);
     }
     let mut orders = signals()?;
     if let Some(server) = Server::stand_by(config, &mut orders).await? {
-        println!("listening on {}", server.address());
+        let _ = writeln!(std::io::stdout(), "listening on {}", server.address());
         server.obey(orders).await?;
     }
     tracing::info!("stopped");

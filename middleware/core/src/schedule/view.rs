@@ -38,6 +38,11 @@ pub struct PoolView {
 }
 
 impl Core {
+    pub fn is_mid_commit(&self, id: TransactionId) -> bool {
+        let mut all = self.tiers.iter().flat_map(|tier| tier.transactions());
+        all.any(|(other, transaction)| other == id && transaction.phase != Phase::Working)
+    }
+
     pub fn transactions(&self, label: LabelId) -> Vec<TransactionView> {
         let all = self.tiers[label.index()].transactions();
         all.map(|(id, transaction)| {
