@@ -9,6 +9,8 @@ use tiergate_adapters::{SqlError, SqlState};
 use tiergate_analyse::{Access, AccessKind, Plan};
 use tiergate_config::{Config, LabelId, Method};
 
+use super::apply::local_name;
+use super::notes::Copies;
 use super::{Context, Feeds, Shared, tables};
 
 /// The published tables and their partitions, each with the table that the feed knows it as.
@@ -23,6 +25,11 @@ impl Context<'_> {
             guarded.extend(parts.chain([table]).map(|part| (part.clone(), table.clone())));
         }
         *self.shared.guarded.write() = guarded;
+    }
+
+    pub(super) fn guard_copies(&self, copies: &Copies) {
+        let tables = copies.origins.iter().flat_map(|origin| &origin.tables);
+        *self.shared.copies.write() = tables.map(|table| local_name(self, &table.name)).collect();
     }
 }
 
@@ -53,6 +60,13 @@ impl Shared {
             let message = format!("the copy of {} is not loaded yet", shown(&copy.table));
             return Err(SqlError::new(SqlState::NOT_IN_PREREQUISITE_STATE, message)
                 .with_hint("SHOW tiergate.feeds gives the progress."));
+        }
+        let mut changed = plan.accesses.iter().filter(|access| access.kind != AccessKind::Read);
+        if let Some(copy) = changed.find(|access| self.copies.read().contains(&access.table)) {
+            let message = format!("table {} is a feed's copy, and read-only", shown(&copy.table));
+            return Err(SqlError::refused(message).with_hint(
+                "To take it over, stop publishing it below, and raise feeds.generation.",
+            ));
         }
         match plan.writes && self.config.publish.is_some() {
             true => self.protect_capture(plan),

@@ -16,12 +16,14 @@ mod subscribe;
 pub mod tables;
 mod trouble;
 
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use tiergate_adapters::SqlError;
+use tiergate_adapters::catalog::Name;
 use tiergate_adapters::feed::FeedSite;
 use tiergate_config::{Config, LabelId};
 use tokio::time::{sleep, timeout};
@@ -46,6 +48,8 @@ struct Shared {
     /// Whether the copies show a state that the labels below have been in.
     level: AtomicBool,
     guarded: RwLock<Guarded>,
+    /// The tables that hold copies, whatever label the configuration now gives them.
+    copies: RwLock<HashSet<Name>>,
     /// Set at shutdown, and cleared by the publisher when nothing is left.
     draining: AtomicBool,
 }
@@ -76,6 +80,7 @@ impl Feeds {
             inlets: feeds.subscribe.iter().map(|it| line(it.label, "subscribe")).collect(),
             level: AtomicBool::new(feeds.subscribe.is_empty()),
             guarded: RwLock::default(),
+            copies: RwLock::default(),
             draining: AtomicBool::new(false),
             config: feeds.clone(),
         })))
@@ -174,9 +179,11 @@ impl Context<'_> {
         if let Some(copies) = notes::read::<Copies>(store).await?
             && self.is_current(copies.generation)?
             && subscribe::subscriptions(self, &copies).is_ok()
-            && notes::read::<Position>(store).await?.is_some_and(|it| it.merge.is_level())
         {
-            self.shared.level.store(true, Ordering::Release);
+            self.guard_copies(&copies);
+            if notes::read::<Position>(store).await?.is_some_and(|it| it.merge.is_level()) {
+                self.shared.level.store(true, Ordering::Release);
+            }
         }
         Ok(())
     }

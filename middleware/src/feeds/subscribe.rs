@@ -99,7 +99,10 @@ impl Subscriber<'_> {
         let context = &self.context;
         let copies = loop {
             match notes::read::<Copies>(store).await? {
-                Some(copies) if context.is_current(copies.generation)? => break copies,
+                Some(copies) if context.is_current(copies.generation)? => {
+                    context.guard_copies(&copies);
+                    break copies;
+                }
                 earlier => {
                     context.shared.level.store(false, Ordering::Release);
                     let locks = self.locks.insert(Locks::new(context, &self.standing));

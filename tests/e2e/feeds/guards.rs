@@ -7,6 +7,7 @@ use super::{ALL_ITEMS, Chain, EVERYTHING, ITEMS, Node, database, entries};
 
 on_both_kinds!(
     nobody_writes_a_copy_and_only_the_own_label_writes_at_all,
+    a_copy_that_is_relabelled_stays_read_only,
     a_published_table_keeps_its_schema,
     a_table_that_is_relabelled_is_published_no_more,
 );
@@ -40,6 +41,20 @@ async fn nobody_writes_a_copy_and_only_the_own_label_writes_at_all(kind: Kind) {
     assert_eq!(mid.database.one(&format!("SELECT count(*) FROM {notes}")).await, "2");
     for verb in ["SELECT * FROM", "DELETE FROM", "DROP TABLE"] {
         mid.client.fails("42501", &format!("{verb} {notes}")).await;
+    }
+}
+
+async fn a_copy_that_is_relabelled_stays_read_only(kind: Kind) {
+    let chain = Chain::new();
+    let (_low, mut mid) = chain.pair([Sqlite, kind], ITEMS).await;
+    mid.edit("'low_*' = 'low'", "'low_*' = 'mid'");
+    let config = std::fs::read_to_string(mid.proxy.config_file()).unwrap();
+    mid.proxy.reload(config).unwrap();
+    for _ in 0..2 {
+        for write in ["UPDATE low_items SET name = 'forged'", "DROP TABLE low_items"] {
+            mid.client.fails("42501", write).await.mentions(&["low_items", "copy"]);
+        }
+        mid.restart().await;
     }
 }
 

@@ -213,6 +213,20 @@ async fn a_value_that_sqlite_cannot_hold_needs_a_text_column() {
 }
 
 #[tokio::test]
+async fn a_copy_that_is_rebuilt_keeps_its_text_columns() {
+    let chain = Chain::new();
+    let setup = "CREATE TABLE low_sums (id integer PRIMARY KEY, n float8)";
+    let (low, mut mid) = chain.pair([Postgres, Sqlite], setup).await;
+    low.client.run("INSERT INTO low_sums VALUES (1, 'NaN')").await;
+    mid.reaches("low", "stopped", "\"low_sums.n\" has a value").await;
+    mid.proxy.kill();
+    // SQLite's own `integer` is not the feed's.
+    mid.database.run(&format!("DROP TABLE low_sums; {}", setup.replace("float8", "text"))).await;
+    mid.raise_generation().await;
+    mid.shows("SELECT * FROM low_sums", &["1|NaN"]).await;
+}
+
+#[tokio::test]
 async fn a_publisher_adds_nothing_to_files_that_are_out_of_date() {
     let chain = Chain::new();
     let (mut low, mid) = chain.pair([Sqlite, Sqlite], ITEMS).await;

@@ -68,6 +68,7 @@ impl Database {
             return Err(misfit(table, "cannot have that name at a SQLite site"));
         }
         self.with_schema(|_| Ok(()))?;
+        let mut as_text = Vec::new();
         if let Some(own) = self.schema.tables.get(&name) {
             if !ours {
                 let rows = self.rows(&format!("SELECT 1 FROM {quoted} LIMIT 1"), |_| ())?;
@@ -77,11 +78,15 @@ impl Database {
             if fits(own, table) {
                 return self.run(&format!("DELETE FROM {quoted}"));
             }
+            // An operator chooses text for values that the feed's own type cannot hold here.
+            let texts = own.columns.iter().filter(|column| column.of.is(Kind::Text));
+            as_text.extend(texts.map(|column| (column.name.clone(), column.of)));
             self.run(&format!("DROP TABLE {quoted}"))?;
         }
         let head = |(at, field): (usize, &Field)| {
             let rule = if table.key.contains(&at) { " NOT NULL" } else { "" };
-            column_head(&field.name, type_of(field)) + rule
+            let kept = as_text.iter().find(|(name, _)| name.eq_ignore_ascii_case(&field.name));
+            column_head(&field.name, kept.map_or_else(|| type_of(field), |(_, of)| *of)) + rule
         };
         let columns = list(table.columns.iter().enumerate().map(head), ", ");
         let key = || table.key.iter().map(|&at| &table.columns[at]);
