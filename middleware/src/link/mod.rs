@@ -23,7 +23,7 @@ use std::time::Duration;
 pub use activity::{Activity, Sighting};
 use bytes::{Buf, BytesMut};
 pub use carry::{KeyRead, Rider};
-pub use prepared::{Origin, Prepared};
+pub use prepared::{HASHER, Origin, Prepared};
 pub use reply::Progress;
 use tiergate_adapters::frame::backend::Status;
 use tiergate_adapters::frame::frontend;

@@ -18,7 +18,7 @@ use super::PRIVATE;
 const MAX_COPIES: usize = 1000;
 const MAX_COPY_BYTES: usize = 2 << 20;
 
-pub(super) static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
+pub static HASHER: LazyLock<RandomState> = LazyLock::new(RandomState::new);
 
 /// A statement that a client has prepared.
 pub struct Prepared {

@@ -93,7 +93,7 @@ impl Reply {
 }
 
 impl Link {
-    /// Starts a digest of the rows and tags that the client is given.
+    /// Starts a digest of the rows, tags and notices that the client is given.
     pub fn start_digest(&mut self) {
         self.digest = Some(HASHER.build_hasher());
     }
@@ -141,6 +141,7 @@ impl Link {
                 }
                 b'N' if front.sink != Sink::SetUp && !self.concealing && self.error.is_none() => {
                     client.put_slice(message);
+                    self.digest.iter_mut().for_each(|digest| digest.write(message));
                     progress = Progress::Noticed;
                 }
                 // The session reports settings itself, since they span sites.

@@ -3,18 +3,19 @@
 //! A replay must not contradict the client. Each result leaves a digest, which the replay must
 //! match if the result has been sent. One that is still in the output buffer is replaced instead.
 
+use std::hash::BuildHasher;
 use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::BytesMut;
-use tiergate_adapters::SqlState;
+use tiergate_adapters::SqlError;
 use tiergate_config::SiteId;
 use tiergate_core::schedule::{Mark, Table};
 
 use super::Session;
 use super::lone::preamble;
 use super::remote::Route;
-use crate::link::{Prepared, SavepointId};
+use crate::link::{HASHER, Prepared, SavepointId};
 use crate::settings::Values;
 use crate::wire::{Client, Fault};
 
@@ -78,9 +79,17 @@ pub struct Seen {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct Outcome {
-    /// Of its rows and its command tag.
+    /// Of its rows, notices and command tag.
     pub digest: u64,
-    pub error: Option<SqlState>,
+    /// Of its error, if it failed.
+    pub error: Option<u64>,
+}
+
+impl Outcome {
+    /// An error's text can quote a value, so it counts as a result.
+    pub fn digest_of(error: &SqlError) -> u64 {
+        HASHER.hash_one((error.state.as_str(), &error.message, &error.detail, &error.hint))
+    }
 }
 
 /// Where a result lies in the client's output, until the next flush.
@@ -141,7 +150,9 @@ impl Journal {
 
     /// Notes that the last result's command tag now follows it in the output.
     pub fn tag_written(&mut self, client: &Client, from: usize) {
-        let last = self.entries.last_mut().and_then(|entry| entry.seen.unsent.as_mut());
+        let has_result = |entry: &&mut Entry| !matches!(entry.work, Work::ReadBack { .. });
+        let last =
+            self.entries.iter_mut().rfind(has_result).and_then(|entry| entry.seen.unsent.as_mut());
         if let Some(unsent) =
             last.filter(|it| it.is_in(client) && it.range.end == from && !it.has_tag)
         {
@@ -230,7 +241,7 @@ impl Session {
         let outcome = self.settle_and(|link| std::mem::take(&mut link.tag)).await;
         let Some(digest) = self.held(site).map(|link| link.take_digest()) else { return outcome };
         let error = match &outcome {
-            Err(Fault::Error(error)) => Some(error.state),
+            Err(Fault::Error(error)) => Some(Outcome::digest_of(error)),
             _ => None,
         };
         let unsent = (outcome.is_ok() && flushes == self.client.flushes).then(|| Unsent {

@@ -162,6 +162,7 @@ impl Session {
                 (entry.work.clone(), entry.savepoints.clone(), entry.settings.clone());
             let replaceable =
                 entry.seen.unsent.as_ref().is_some_and(|unsent| unsent.is_in(&self.client));
+            Box::pin(self.check_authority(&work)).await?;
             if let Work::Query { route, .. } | Work::Bind { route, .. } | Work::Admit(route) = &work
                 && let Some(request) = &route.request
             {
@@ -219,7 +220,7 @@ impl Session {
             if matches!(&work, Work::ReadBack { value, .. } if *value != link.row.pop().flatten()) {
                 return Err(cannot("a value given to set_config would now differ"));
             }
-            let error = bind_error.take().or(outcome.as_ref().err().map(|error| error.state));
+            let error = bind_error.take().or(outcome.as_ref().err().map(Outcome::digest_of));
             bind_error = error.filter(|_| matches!(work, Work::Bind { .. } | Work::Admit(_)));
             if let Work::RollbackTo(_) = work {
                 outcome.clone()?;
@@ -250,6 +251,27 @@ impl Session {
             true => Err(cannot("a statement now fails")),
             false => Ok(()),
         }
+    }
+
+    /// A replay reads new data, so a right that a reload has taken away is gone for it too.
+    async fn check_authority(&mut self, work: &Work) -> Result<(), Fault> {
+        let (Work::Query { route, .. } | Work::Bind { route, .. }) = work else { return Ok(()) };
+        let config = &self.proxy.config;
+        let Some(scope) = route.scope.as_ref().filter(|scope| !scope.is_under(config)) else {
+            return Ok(());
+        };
+        let renewed = Arc::new(scope.under(config.clone(), self.profile.standing.roles()));
+        let statements = match (&route.executes, work) {
+            (Some((_, prepared)), _) | (None, Work::Bind { prepared, .. }) => {
+                prepared.statement.iter().cloned().collect()
+            }
+            (None, Work::Query { text, .. }) => self.read_script(text).await?,
+            _ => Default::default(),
+        };
+        for statement in &statements {
+            self.plan_in(statement, renewed.clone()).await?;
+        }
+        Ok(())
     }
 
     /// The site resolves a replayed statement's names afresh, so they must mean what they did.

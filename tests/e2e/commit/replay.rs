@@ -1,8 +1,8 @@
 //! A replay may replace a result that has not been sent, and must repeat one that has.
 
-use tiergate_tests::Kind;
+use tiergate_tests::{Kind, PASSWORD, within};
 
-use super::stage::{Kinds, ONE, Stage, TWO, postgres, report, send_whole, sqlite};
+use super::stage::{Kinds, ONE, Stage, TWO, postgres, report, send_whole, sqlite, tables};
 
 on_sites!([postgres, sqlite]:
     what_the_client_has_seen_must_stay_true,
@@ -55,6 +55,65 @@ async fn a_command_tag_and_returned_rows_are_results_too() {
         stage.high.run(&format!("BEGIN; {sql}")).await;
         stage.bump(&["x"]).await;
         stage.aborts(&["would now differ"]).await;
+    }
+}
+
+#[tokio::test]
+async fn so_are_the_words_of_an_error_or_a_notice() {
+    let say = "CREATE FUNCTION say(integer) RETURNS void LANGUAGE plpgsql AS $$BEGIN RAISE NOTICE '%', $1; END$$";
+    let one = Kind::Postgres.database(&(tables(ONE) + say)).await;
+    let databases = [one, Kind::Postgres.database(&tables(TWO)).await];
+    let sections = "[sites.one.functions]\nsay = {}";
+    let stage = Stage::over(databases, sections).await;
+    for sql in ["SELECT ('v is ' || v)::integer FROM x", "SELECT say(v) FROM x"] {
+        for (x, outcome) in [(11, "40001"), (10, "ok")] {
+            stage.reset().await;
+            stage.high.run("BEGIN; SAVEPOINT a").await;
+            if stage.high.outcome(sql).await == "22P02" {
+                stage.high.run("ROLLBACK TO a").await;
+            }
+            stage.high.run("INSERT INTO h2 VALUES (2)").await;
+            stage.low.run(&format!("UPDATE x SET v = {x}")).await;
+            assert_eq!(stage.high.outcome("COMMIT").await, outcome, "{sql} with x = {x}");
+        }
+    }
+}
+
+#[tokio::test]
+async fn the_tag_of_a_statement_that_calls_set_config_is_replaced() {
+    let stage = Stage::new(postgres()).await;
+    let mut wire = stage.proxy.login("high", "one").wire().await;
+    let obstacle = stage.obstruct(TWO, 2).await;
+    let fill = "INSERT INTO h1 SELECT n FROM x, generate_series(10, v) AS n
+                WHERE set_config('app.note', 'a', true) = 'a'";
+    send_whole(&mut wire, false, &[fill, "INSERT INTO h2 VALUES (2)"]).await;
+    obstacle.holds_for(stage.bump(&["x"])).await;
+    assert_eq!(wire.ready().await.gists('C'), ["BEGIN", "INSERT 0 2", "INSERT 0 1", "COMMIT"]);
+    assert_eq!(stage.stored().await, "10 11 / 2");
+}
+
+#[tokio::test]
+async fn a_replay_needs_the_rights_of_its_own_time() {
+    let copier = "[roles.copier]\nrights = { x = ['select'], 'h*' = ['insert'] }
+                  [users.ana]\npassword = 'PASSWORD'\nclearance = 'high'\nroles = ['copier']";
+    let mut stage = Stage::with(postgres(), &copier.replace("PASSWORD", PASSWORD)).await;
+    let config = std::fs::read_to_string(stage.proxy.config_file()).unwrap();
+    let copy = "INSERT INTO h1 SELECT v FROM x";
+    for prepared in [false, true] {
+        for (right, outcome, stored) in [("x2 = [", "40001", "/"), ("x = [", "ok", "11 /")] {
+            stage.reset().await;
+            stage.proxy.reload(&config).unwrap();
+            let ana = stage.proxy.connect("ana", "one").await;
+            ana.run("BEGIN").await;
+            match prepared {
+                true => assert_eq!(within(copy, ana.execute(copy, &[])).await.unwrap(), 1),
+                false => ana.run(copy).await,
+            }
+            stage.proxy.reload(config.replace("x = [", right)).unwrap();
+            stage.bump(&["x"]).await;
+            assert_eq!(ana.outcome("COMMIT").await, outcome, "{right} {prepared}");
+            assert_eq!(stage.stored().await, stored);
+        }
     }
 }
 
