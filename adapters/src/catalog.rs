@@ -128,8 +128,9 @@ pub struct Relation {
     pub owner_bypasses: bool,
     /// Whether it is a view that reads with the rights of whoever runs the statement.
     pub security_invoker: bool,
-    /// Whether it is a view whose own conditions run before a statement's.
-    pub security_barrier: bool,
+    /// Whether it is a view whose own conditions run before a statement's. On Postgres that takes
+    /// an OFFSET, since a security barrier lets in conditions that can fail.
+    pub fenced: bool,
     /// Whether it is a view that is known to have no condition or join that could drop a row.
     pub keeps_all_rows: bool,
 }

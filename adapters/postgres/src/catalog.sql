@@ -312,10 +312,15 @@ field (owner, key, value) AS (
     UNION ALL
     SELECT oid, option_name, to_json(option_value::bool)
     FROM (SELECT oid, (pg_options_to_table(reloptions)).* FROM relation WHERE relkind = 'v') AS options
-    WHERE option_name IN ('security_invoker', 'security_barrier')
+    WHERE option_name = 'security_invoker'
+    UNION ALL
+    -- The outermost query's OFFSET is written last.
+    SELECT ev_class, 'fenced', to_json(starts_with(
+               reverse(split_part(reverse(action), reverse(':limitOffset '), 1)), '{'))
+    FROM rule WHERE relkind = 'v' AND ev_type = '1'
     UNION ALL
     SELECT ev_class, 'keeps_all_rows', to_json(
-               action COLLATE "C" !~ ':(quals|havingQual) [{(]|:hasTargetSRFs true'
+               action COLLATE "C" !~ ':(quals|havingQual) [{(]|:hasTargetSRFs true|:rtekind 3 '
                AND cardinality(string_to_array(action, '{RANGETBLREF ')) <= 2)
     FROM rule WHERE relkind = 'v' AND ev_type = '1'
     UNION ALL

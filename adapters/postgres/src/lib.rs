@@ -39,11 +39,15 @@ pub struct PostgresSite {
     control: Arc<Control>,
     /// Identifies the latest lease taken, which data connections check is still held.
     holder: Mutex<Option<Holder>>,
-    /// Set for good once the site is seen to be provisioned. Held while connecting as the login.
+    /// Set for good once the site is seen to be provisioned. Held while making a connection
+    /// that a later value may have to end.
     defaults: RwLock<Option<Defaults>>,
     /// Whether `defaults` is set, and so no data connection is the login's.
     provisioned: AtomicBool,
+    /// Whether every data connection tests row policies before a statement's own conditions.
+    policies_first: AtomicBool,
     login_used: AtomicBool,
+    role_used: AtomicBool,
 }
 
 /// A connection as the site's login, with `pg_catalog` alone on its search path.
@@ -65,7 +69,9 @@ impl PostgresSite {
             holder: Mutex::default(),
             defaults: RwLock::default(),
             provisioned: AtomicBool::new(false),
+            policies_first: AtomicBool::new(false),
             login_used: AtomicBool::new(false),
+            role_used: AtomicBool::new(false),
         })
     }
 
@@ -81,7 +87,11 @@ impl PostgresSite {
 
     /// Whether the site lets this role log in.
     pub async fn admits(&self, role: &LabelRole) -> bool {
-        let defaults = Defaults { options: String::new(), search_path: "pg_catalog".into() };
+        let defaults = Defaults {
+            options: String::new(),
+            search_path: "pg_catalog".into(),
+            policies_first: false,
+        };
         let role = Some((role, &defaults));
         login::connect(&self.endpoint, self.control.clone(), None, role).await.is_ok()
     }
@@ -108,12 +118,23 @@ impl PostgresSite {
         let settings = self.control.login_defaults().await?;
         let defaults = Defaults::new(&settings, catalog, &self.endpoint.user);
         let mut current = self.defaults.write().await;
-        // Row security does not bind the login, so none of its transactions may go on.
-        if current.is_none() && self.login_used.load(Ordering::Acquire) {
+        // Row security does not bind the login, and leaks where policies do not come first. So no
+        // transaction on such a connection may go on.
+        let unsafe_ones = match &*current {
+            None => self.login_used.load(Ordering::Acquire),
+            Some(old) => {
+                defaults.policies_first
+                    && !old.policies_first
+                    && self.role_used.load(Ordering::Acquire)
+            }
+        };
+        if unsafe_ones {
             let epoch = self.holder.lock().await.map_or(0, |holder| marks::short(holder.epoch));
             self.control.end(&marks::end_marked(&format!("epoch = {epoch}"))).await?;
         }
-        let version = roles::fingerprint(&defaults.options);
+        let version =
+            format!("{} {}", roles::fingerprint(&defaults.options), defaults.policies_first);
+        self.policies_first.store(defaults.policies_first, Ordering::Release);
         *current = Some(defaults);
         self.provisioned.store(true, Ordering::Release);
         Ok(version)
@@ -131,6 +152,10 @@ impl PostgresSite {
                 .with_hint("Give it another name, since \"$user\" would stand for it."));
         }
         catalog.provisioned = roles::is_marked(&catalog);
+        if !self.policies_first.load(Ordering::Acquire) {
+            // A session's own catalog may show a new policy before its connection has been ended.
+            catalog.relations.iter_mut().for_each(|relation| relation.row_security = None);
+        }
         catalog.login.clone_from(login);
         if catalog.schemas.contains(login) {
             // Only the default path leads there. A `$user` that a client sets finds no schema.
@@ -163,7 +188,8 @@ impl Site for PostgresSite {
             self.login_used.store(true, Ordering::Release);
             return login::connect(&self.endpoint, self.control.clone(), holder, None).await;
         };
-        drop(current);
+        let _held = (!defaults.policies_first).then_some(current);
+        self.role_used.store(true, Ordering::Release);
         let role = self.role(&grant.label);
         let login = Some((&role, &defaults));
         let connection = login::connect(&self.endpoint, self.control.clone(), holder, login).await;

@@ -19,7 +19,7 @@ use tokio_postgres::config::ChannelBinding as Binding;
 use crate::control::Control;
 use crate::endpoint::{Endpoint, Failure, PINNED, Route};
 use crate::marks::{Holder, Mark, end_backend};
-use crate::roles::{Defaults, LabelRole};
+use crate::roles::{Defaults, LabelRole, POLICIES_FIRST};
 use crate::tls::Channel;
 
 const LARGEST_MESSAGE: usize = 64 * 1024;
@@ -76,6 +76,7 @@ impl<'a> Login<'a> {
             .chain([("database", config.get_dbname().unwrap_or(&self.endpoint.user))])
             .chain((options != " ").then_some(("options", options.as_str())))
             .chain(defaults.map(|defaults| ("search_path", defaults.search_path.as_str())))
+            .chain(defaults.filter(|it| it.policies_first).map(|_| POLICIES_FIRST))
             .chain(self.endpoint.replication.then_some(("replication", "database")))
             .chain(PINNED);
         frontend::startup_message(parameters, &mut self.out)?;

@@ -53,7 +53,14 @@ pub struct Defaults {
     /// The login's own `ALTER ROLE ... SET`, in the form of the `options` startup parameter.
     pub options: String,
     pub search_path: String,
+    /// Whether some table has row labels, so that sessions must start with [`POLICIES_FIRST`].
+    pub policies_first: bool,
 }
+
+/// Postgres tests a condition ahead of a row policy if it costs less than ten operators and passes
+/// no column to a function that can fail. But `body <> 'x' OR (SELECT 1 / 0) = 1` is such a
+/// condition, and it fails on a hidden `x`. When operators cost nothing, none is that cheap.
+pub const POLICIES_FIRST: (&str, &str) = ("cpu_operator_cost", "0");
 
 impl Defaults {
     /// Each of `settings` is `name=value`, and a later one wins.
@@ -69,7 +76,8 @@ impl Defaults {
             }
         }
         let path = catalog.settings.get("search_path").map_or("", String::as_str);
-        Self { options, search_path: spell_out_user(path, login) }
+        let policies_first = catalog.relations.iter().any(|it| it.row_security.is_some());
+        Self { options, search_path: spell_out_user(path, login), policies_first }
     }
 }
 

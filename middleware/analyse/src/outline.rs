@@ -46,9 +46,12 @@ pub struct Outline {
     pub counts_work: bool,
     /// CREATE MATERIALIZED VIEW.
     pub materializes: bool,
-    /// It has an expression that can fail on some values, and that the site may evaluate before a
-    /// view's own conditions.
+    /// It does more than read one relation's columns and compare them with literals. So it could
+    /// fail on a row before a view's own conditions have dropped that row.
     pub may_fail_early: bool,
+    pub has_operation: bool,
+    /// It is a MERGE whose condition may not read its target.
+    pub merges_blindly: bool,
     /// What its locking clauses agree on, if it has any.
     pub lock_wait: Option<LockWait>,
 }

@@ -35,8 +35,9 @@ const OWN: &str = "client_encoding default_transaction_deferrable default_transa
     tiergate.commit tiergate.handler tiergate.label tiergate.roles tiergate.site";
 
 /// None of these changes how a site splits text into tokens, or whose rights apply.
+/// `cpu_operator_cost` is left out, since row labels depend on it.
 const SITE: &str = "application_name array_nulls bytea_output check_function_bodies
-    client_min_messages constraint_exclusion cpu_index_tuple_cost cpu_operator_cost cpu_tuple_cost
+    client_min_messages constraint_exclusion cpu_index_tuple_cost cpu_tuple_cost
     cursor_tuple_fraction datestyle default_statistics_target default_table_access_method
     default_tablespace default_text_search_config default_toast_compression default_with_oids
     effective_cache_size effective_io_concurrency escape_string_warning extra_float_digits

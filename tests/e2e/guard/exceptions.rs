@@ -8,6 +8,8 @@ const SCHEMA: &str = "
     CREATE VIEW ids AS SELECT id FROM high_data;
     CREATE VIEW filtered WITH (security_barrier) AS SELECT v FROM high_data WHERE md5(md5(v)) = '';
     CREATE VIEW porous AS SELECT v FROM high_data WHERE md5(md5(md5(md5(v)))) = '';
+    CREATE VIEW fenced AS SELECT v FROM high_data WHERE md5(md5(v)) = '' OFFSET 0;
+    CREATE VIEW inner_fence AS SELECT * FROM (TABLE high_data OFFSET 0) AS whole WHERE md5(md5(v)) = '';
     CREATE VIEW failing AS SELECT v::integer AS n FROM high_data;
     CREATE FUNCTION chatter() RETURNS integer LANGUAGE plpgsql AS
         $$BEGIN RAISE NOTICE '%', (SELECT v FROM high_data); RETURN 1; END$$;
@@ -17,6 +19,10 @@ const SCHEMA: &str = "
     CREATE TABLE slots (during int4range, EXCLUDE USING gist (during WITH &&));
     CREATE TABLE late (during int4range, EXCLUDE USING gist (during WITH &&) INITIALLY DEFERRED);
     CREATE TABLE watched (id integer);
+    CREATE TABLE low_events (id integer) PARTITION BY LIST (id);
+    CREATE TABLE events_up PARTITION OF low_events DEFAULT;
+    CREATE VIEW low_inlet AS TABLE events_up;
+    INSERT INTO events_up SELECT generate_series(1, 76);
     CREATE FUNCTION watch() RETURNS trigger LANGUAGE plpgsql AS
         $$BEGIN RAISE NOTICE '%', (SELECT v FROM high_data); RETURN NEW; END$$;
     CREATE TRIGGER watch BEFORE INSERT ON watched FOR EACH ROW EXECUTE FUNCTION watch();
@@ -45,6 +51,8 @@ const ROUTES: &str = "
     INSERT INTO reports SELECT v::integer FROM reports
     UPDATE reports SET id = v::integer
     INSERT INTO watched VALUES (1)
+    INSERT INTO low_events VALUES (1) RETURNING ctid => (0,7
+    INSERT INTO low_inlet VALUES (1) RETURNING 'row ' || id => row 1
     INSERT INTO slots VALUES ('[5,6)') => 987654
     INSERT INTO late VALUES ('[5,6)') => 987654
     BEGIN;; INSERT INTO late VALUES ('[5,6)');; COMMIT => 987654
@@ -53,9 +61,10 @@ const ROUTES: &str = "
 
 #[tokio::test]
 async fn an_exception_lets_through_only_what_it_names() {
-    let views = ["total", "ids", "filtered", "porous", "failing", "chatty"]
-        .map(|view| format!("{view} = {{ label = 'low', declassifies = true }}\n"));
-    let tables = ["reports", "slots", "late", "watched"]
+    let views =
+        ["total", "ids", "filtered", "fenced", "inner_fence", "porous", "failing", "chatty"]
+            .map(|view| format!("{view} = {{ label = 'low', declassifies = true }}\n"));
+    let tables = ["reports", "slots", "late", "watched", "events_up"]
         .map(|table| format!("{table} = {{ label = 'high', append_up = true }}\n"));
     let functions =
         "chatter = { reads = ['high_data'] }\nwatch = { reads = ['high_data'] }\nhasten = {}";
@@ -76,6 +85,22 @@ async fn an_exception_lets_through_only_what_it_names() {
     assert_eq!(low.one("TABLE ids").await, "1");
     assert_eq!(low.one("TABLE chatty").await, "1");
     assert!(low.rows("TABLE filtered").await.is_empty());
+    assert!(low.rows("SELECT v FROM porous WHERE v = 'CANARY'").await.is_empty());
+    // Whether each of these fails says whether a hidden row has that value.
+    for view in ["porous", "filtered", "inner_fence", "fenced"] {
+        for rest in
+            ["EXISTS (SELECT LIMIT -1)", "1e30::money IS NULL", "(SELECT 1 / (0 * random())) > 0"]
+        {
+            let sql = format!("SELECT FROM {view} WHERE v <> 'CANARY' OR {rest}");
+            let direct = database.owner().connect().await.outcome(&sql).await;
+            assert!(view != "filtered" || direct != "ok", "no leak even without the proxy: {sql}");
+            assert_eq!(
+                low.outcome(&sql).await,
+                if view == "fenced" { "ok" } else { "42501" },
+                "{sql}"
+            );
+        }
+    }
     low.run("INSERT INTO reports VALUES (3, 'upward')").await;
     assert_eq!(high.one("SELECT v FROM reports WHERE id = 3").await, "upward");
     for sql in [

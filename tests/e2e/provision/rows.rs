@@ -108,6 +108,52 @@ async fn the_proxy_serves_row_labels_only_once_provisioned() {
 }
 
 #[tokio::test]
+async fn no_condition_is_tested_on_a_hidden_row() {
+    let database = database(&format!("{NOTES} CREATE SEQUENCE visits")).await;
+    let without = config(&database, "notes = 'low'\nvisits = 'low'");
+    provision(&without).await;
+    let mut proxy = TIERGATE.serve(&without);
+    let (low, early) = (proxy.connect("low", "main").await, proxy.connect("low", "main").await);
+    early.run("BEGIN; SELECT pg_sleep(0)").await;
+    let with = config(&database, &format!("{LABELLED}\nvisits = 'low'"));
+    provision(&with).await;
+    proxy.reload(&with).unwrap();
+    eventually("row labels", async || low.outcome("TABLE notes").await == "ok").await;
+
+    let (role, scan) =
+        (direct(&database, "low").await, "SET enable_indexscan = off; SET enable_bitmapscan = off");
+    role.run(scan).await;
+    for condition in [
+        "body <> 'canary' OR (SELECT 1 / (0 * random())) > 0",
+        "body <> 'canary' OR EXISTS (SELECT LIMIT -1)",
+        "body = 'canary' AND id = (SELECT 1 / (0 * random()))::int",
+        "marking IS NOT NULL OR (SELECT 1 / (0 * random()) > 0)",
+    ] {
+        let sql = format!("SELECT FROM notes WHERE {condition}");
+        assert_ne!(role.outcome(&sql).await, "ok", "no leak even without the proxy: {sql}");
+        low.run(&format!("RESET ALL; {scan}; {sql}")).await;
+    }
+    // Its connection began before the site had row labels.
+    assert_ne!(early.outcome("TABLE notes").await, "ok");
+    low.fails("42501", "SET cpu_operator_cost = 1").await;
+    low.fails("42501", "SELECT set_config('cpu_operator_cost', '1', false)").await;
+    low.run("RESET ALL; SET enable_seqscan = off").await;
+    let plan = low.rows("EXPLAIN SELECT * FROM notes WHERE id = 1").await.join("\n");
+    assert!(plan.contains("Index Cond: (id = 1)"), "{plan}");
+
+    let merge = |on| {
+        format!(
+            "MERGE INTO notes n USING (SELECT) AS s ON {on} WHEN MATCHED AND nextval('visits') < 0 THEN DELETE"
+        )
+    };
+    for on in ["true", "EXISTS (SELECT FROM (SELECT 1 AS id) AS n WHERE n.id = 1)"] {
+        low.fails("42501", &merge(on)).await.mentions(&["MERGE", "hidden rows"]);
+    }
+    low.run(&merge("n.id > 0 OR true")).await;
+    assert_eq!(database.one("SELECT last_value FROM visits").await, "2");
+}
+
+#[tokio::test]
 async fn the_policy_reads_each_spelling_as_the_configuration_does() {
     let database = database("CREATE TABLE notes (marking text)").await;
     let labels = "levels = ['low', 'Très h.']\ncategories = ['a', 'ab']\nintegrity = ['raw', 'ok']";

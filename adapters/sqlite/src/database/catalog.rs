@@ -75,7 +75,7 @@ impl Database {
             foreign_keys: table.foreign_keys.clone(),
             effects: self.effects(table),
             // A view that hides rows is always read behind a fence.
-            security_barrier: table.kind == RelationKind::View,
+            fenced: table.kind == RelationKind::View,
             replaces: table.kind == RelationKind::Table && mentions_replace(&table.sql),
             ..Relation::default()
         }

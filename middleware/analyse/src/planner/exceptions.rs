@@ -1,8 +1,10 @@
 //! The table entries that depart from "read down, write at your own label": `row_label`,
 //! `declassifies` and `append_up`. The site filters and stamps rows. This refuses the ways round that.
 
+use std::collections::HashSet;
+
 use tiergate_adapters::SqlError;
-use tiergate_adapters::catalog::{Effect, ForeignKey, Name, Relation, RelationKind};
+use tiergate_adapters::catalog::{Effect, ForeignKey, Name, Reached, Relation, RelationKind};
 use tiergate_config::{Config, LabelId, Method, Methods, TableEntry};
 
 use super::verdict::explain;
@@ -17,7 +19,7 @@ use crate::scope::Found;
 pub struct Passage {
     /// Within a `declassifies` view.
     declassified: bool,
-    /// Within a security barrier there, which keeps the statement's conditions out.
+    /// Within a fenced view there, which keeps the statement's conditions out.
     shielded: bool,
     /// Within a materialized view, whose rows were read by whoever refreshed it.
     stored: bool,
@@ -34,8 +36,8 @@ pub struct Passage {
 pub struct Met<'a> {
     /// A view that drops hidden rows, perhaps only after the statement's conditions have seen them.
     open_filter: Option<&'a Name>,
-    ordinary_view: bool,
-    ordinary_table: bool,
+    /// A relation outside any view that declassifies.
+    ordinary: bool,
 }
 
 /// The labels of a use that is allowed.
@@ -43,6 +45,13 @@ pub struct Admitted {
     pub label: LabelId,
     pub also_reads: Vec<LabelId>,
 }
+
+/// The built-in booleans, strings, numbers, times, UUIDs and JSON. Arrays and rows are left out,
+/// since Postgres finds out only at the first comparison that their parts have no equality.
+const SCALARS: [u32; 20] = [
+    16, 17, 19, 20, 21, 23, 25, 114, 700, 701, 1042, 1043, 1082, 1083, 1114, 1184, 1186, 1700,
+    2950, 3802,
+];
 
 const DIRECTLY: &str = "An administrator can run it on the site directly.";
 
@@ -140,6 +149,7 @@ impl<'a> Planner<'a> {
             }
         }
         if touch == Touch::Insert && !is_sequence && self.appends_up(name) {
+            self.check_indirect_append(name, via)?;
             self.plan.conceals = true;
             return Ok(Some(own));
         }
@@ -194,6 +204,9 @@ impl<'a> Planner<'a> {
             let hint = "Make the function SECURITY INVOKER, or give it an owner that is no \
                         superuser and lacks BYPASSRLS.";
             refuse("a function whose owner bypasses row security", hint)
+        } else if self.statement.merges_blindly && touch.writes() {
+            let hint = "In ON, test a column of the target, and qualify it with the target's name.";
+            refuse("this MERGE", hint)
         } else if self.statement.counts_work {
             refuse("EXPLAIN ANALYZE", "Use EXPLAIN without ANALYZE.")
         } else if let Some(column) = self.statement.system_columns.iter().find(is_system) {
@@ -294,6 +307,29 @@ impl<'a> Planner<'a> {
         Ok(())
     }
 
+    /// RETURNING on a parent or a view would show a row that was appended upward through it.
+    fn check_indirect_append(&self, name: &Name, via: &Via) -> Checked {
+        let (schema, site) = (self.schema, self.scope.site(self.plan.site));
+        for table in self.statement.tables.iter().filter(|it| it.reports || it.arbiter.is_some()) {
+            let Some(Found::Relation(id)) = site.resolve(&table.name) else { continue };
+            let (mut left, mut seen) = (vec![id], HashSet::new());
+            while let Some(id) = left.pop() {
+                let relation = schema.relation(id);
+                if relation.name == *name {
+                    self.check_clauses(name, table, via)?;
+                }
+                let effects = relation.effects.iter().filter(|_| is_view(relation));
+                let bases = effects.filter_map(|effect| match &effect.reaches {
+                    Reached::Relation(base, _) => schema.id_of(base),
+                    _ => None,
+                });
+                let next = bases.chain(schema.children(id).iter().copied());
+                left.extend(next.filter(|&id| seen.insert(id)));
+            }
+        }
+        Ok(())
+    }
+
     /// Notes a use of a relation, and gives the passage to whatever that reaches.
     pub(super) fn enter(&mut self, relation: &'a Relation, touch: Touch) -> Passage {
         let mut passage = self.passage;
@@ -305,13 +341,12 @@ impl<'a> Planner<'a> {
         }
         passage.stored |= relation.kind == RelationKind::MaterializedView;
         if passage.declassified {
-            passage.shielded |= relation.security_barrier || passage.stored;
+            passage.shielded |= relation.fenced || passage.stored;
             if is_view(relation) && !passage.shielded && !relation.keeps_all_rows {
                 self.met.open_filter.get_or_insert(&relation.name);
             }
         } else {
-            self.met.ordinary_view |= relation.kind == RelationKind::View;
-            self.met.ordinary_table |= relation.kind != RelationKind::View;
+            self.met.ordinary = true;
         }
         if touch == Touch::Insert && self.appends_up(&relation.name) {
             passage.appending = self.entry(&relation.name).map(|entry| entry.label);
@@ -347,9 +382,10 @@ impl<'a> Planner<'a> {
             let message = "EXPLAIN would describe rows that this session may not read";
             return Err(SqlError::refused(message).with_hint("Run it at a label that reads them."));
         }
-        // A view joined to it may hold expressions that the statement does not show.
-        let may_fail =
-            statement.may_fail_early || (self.met.ordinary_view && self.met.ordinary_table);
+        // Another relation may bring expressions that the statement does not show.
+        let may_fail = statement.may_fail_early
+            || self.met.ordinary
+            || (statement.has_operation && !self.has_only_scalars(statement));
         match self.met.open_filter.filter(|_| may_fail) {
             None => Ok(()),
             Some(view) => Err(SqlError::refused(format!(
@@ -357,10 +393,21 @@ impl<'a> Planner<'a> {
                 shown(view)
             ))
             .with_hint(
-                "Outside the select list, use only plain comparisons, and no other view. On \
-                 Postgres, an administrator can lift this by setting security_barrier on the view.",
+                "Read it alone, and only compare its columns with literals. An administrator can \
+                 lift this by ending the view's query with OFFSET 0.",
             )),
         }
+    }
+
+    /// Whether every column that it could compare has a type whose comparisons never fail.
+    fn has_only_scalars(&self, statement: &Outline) -> bool {
+        let site = self.scope.site(self.plan.site);
+        statement.tables.iter().all(|table| match site.resolve(&table.name) {
+            Some(Found::Relation(id)) => {
+                self.schema.relation(id).columns.iter().all(|it| SCALARS.contains(&it.type_oid))
+            }
+            _ => false,
+        })
     }
 }
 

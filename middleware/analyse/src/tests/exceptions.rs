@@ -65,7 +65,7 @@ fn catalog(config: &Config) -> Catalog {
         Relation { owner_bypasses: true, security_invoker: true, ..view("invoked", "notes") },
         Relation { kind: RelationKind::MaterializedView, ..view("stored", "notes") },
         view("open_filter", "secret"),
-        Relation { security_barrier: true, ..view("open_barrier", "secret") },
+        Relation { fenced: true, ..view("open_barrier", "secret") },
         Relation { keeps_all_rows: true, ..view("open_all", "secret") },
         Relation { keeps_all_rows: true, ..view("open_nested", "open_filter") },
         Relation { kind: RelationKind::View, ..with("open_log", "query", &[Select], call("log")) },
@@ -167,15 +167,19 @@ fn nothing_passes_by_row_security() {
 #[test]
 fn a_view_declassifies_only_what_it_shows() {
     at("low").run(
-        "SELECT 1 / id FROM open_filter WHERE id IN (1, 2) ORDER BY lower(v) => clinic read:open_filter conceals
-        SELECT * FROM open_filter JOIN t USING (id) => clinic read:open_filter read:t conceals
-        SELECT * FROM open_filter WHERE 1 / id = 1 => 42501 security_barrier
-        SELECT * FROM open_filter WHERE v::int = 1 => 42501 security_barrier
-        SELECT * FROM (SELECT 1 / id AS x FROM open_filter) s WHERE x = 1 => 42501 security_barrier
-        SELECT (SELECT 1 FROM open_filter WHERE 1 / id = 1) => 42501 security_barrier
-        SELECT * FROM open_filter f WHERE EXISTS (SELECT LIMIT f.id) => 42501 security_barrier
-        SELECT * FROM open_filter f, generate_series(1, 2, f.id) => 42501 security_barrier
-        SELECT * FROM open_nested WHERE 1 / id = 1 => 42501 security_barrier
+        "SELECT id, count(*) FROM open_filter WHERE id IN (1, 2) GROUP BY id ORDER BY 2 LIMIT 1 => clinic read:open_filter conceals
+        SELECT * FROM open_filter JOIN t USING (id) => 42501 OFFSET 0
+        SELECT * FROM open_filter ORDER BY 1 / id => 42501 OFFSET 0
+        SELECT * FROM open_filter WHERE id = $1 => 42501 OFFSET 0
+        SELECT * FROM open_filter WHERE id <> 1 OR 1e30::money IS NULL => 42501 OFFSET 0
+        SELECT * FROM open_filter WHERE id <> 1 OR EXISTS (SELECT LIMIT -1) => 42501 OFFSET 0
+        SELECT * FROM open_filter WHERE 1 / id = 1 => 42501 OFFSET 0
+        SELECT * FROM open_filter WHERE v::int = 1 => 42501 OFFSET 0
+        SELECT * FROM (SELECT 1 / id AS x FROM open_filter) s WHERE x = 1 => 42501 OFFSET 0
+        SELECT (SELECT 1 FROM open_filter WHERE 1 / id = 1) => 42501 OFFSET 0
+        SELECT * FROM open_filter f WHERE EXISTS (SELECT LIMIT f.id) => 42501 OFFSET 0
+        SELECT * FROM open_filter f, generate_series(1, 2, f.id) => 42501 OFFSET 0
+        SELECT * FROM open_nested WHERE 1 / id = 1 => 42501 OFFSET 0
         SELECT * FROM open_barrier WHERE 1 / id = 1 => clinic read:open_barrier conceals
         SELECT * FROM open_all WHERE 1 / id = 1 => clinic read:open_all conceals
         SELECT * FROM open_all, secret => 42501 secret

@@ -5,7 +5,7 @@ use pg_query::{Node, NodeEnum};
 use tiergate_config::Method;
 
 use super::query::{Locking, Visible};
-use super::{Walk, kinds};
+use super::{Walk, kind, kinds, words};
 use crate::outline::{Holder, Touch};
 
 /// The table that a statement changes. Reading its columns takes the right to select.
@@ -129,6 +129,8 @@ impl<'t> Walk<'t> {
             if let Some(source) = source_relation {
                 walk.source_item(source, &Locking::default(), &mut Vec::new());
             }
+            // Postgres hides rows from a MERGE only if it reads a column of its target.
+            walk.outline.merges_blindly |= !names_column_of(target.alias, kind(join_condition));
             walk.maybe(join_condition);
             for clause in kinds(merge_when_clauses) {
                 match clause {
@@ -228,5 +230,26 @@ impl<'t> Walk<'t> {
         if reads {
             table.methods |= Method::Select;
         }
+    }
+}
+
+/// Whether a condition surely reads a column of the table called `alias`. It does not look into
+/// subqueries, where that name may stand for another.
+fn names_column_of(alias: &str, node: Option<&NodeEnum>) -> bool {
+    let within = |node| names_column_of(alias, kind(node));
+    match node {
+        Some(NodeEnum::ColumnRef(column)) => {
+            matches!(words(&column.fields)[..], [table, _] if table == alias)
+        }
+        Some(NodeEnum::BoolExpr(all)) => {
+            kinds(&all.args).any(|it| names_column_of(alias, Some(it)))
+        }
+        Some(NodeEnum::AExpr(operation)) => within(&operation.lexpr) || within(&operation.rexpr),
+        Some(NodeEnum::NullTest(test)) => within(&test.arg),
+        Some(NodeEnum::TypeCast(cast)) => within(&cast.arg),
+        Some(NodeEnum::FuncCall(call)) => {
+            kinds(&call.args).any(|it| names_column_of(alias, Some(it)))
+        }
+        _ => false,
     }
 }

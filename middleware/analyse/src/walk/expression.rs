@@ -28,7 +28,8 @@ impl<'t> Walk<'t> {
     pub(super) fn expression(&mut self, node: &'t NodeEnum) {
         use NodeEnum as N;
         self.outline.has_values |= matches!(node, N::AConst(_) | N::ParamRef(_));
-        self.outline.may_fail_early |= !self.after_conditions && super::fallible::may_fail(node);
+        self.outline.may_fail_early |= super::fallible::may_fail(node);
+        self.outline.has_operation |= matches!(node, N::AExpr(_));
         match node {
             N::AConst(_) | N::AStar(_) | N::String(_) | N::Integer(_) | N::Float(_) => {}
             N::Boolean(_) | N::BitString(_) | N::SetToDefault(_) | N::SqlvalueFunction(_) => {}

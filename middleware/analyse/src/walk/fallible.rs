@@ -1,47 +1,48 @@
-//! Tells the expressions that cannot fail on any row from those that might. Whether a statement
-//! failed says something of the rows that its expressions saw, even with the message withheld.
+//! Tells the few expressions that cannot fail on any row from the rest. Whether a statement failed
+//! says something of the rows that its expressions saw, even with the message withheld.
+//!
+//! Having no column does not make one safe. A site evaluates `1e30::money`, or the cast that a
+//! parameter needs, only when some row gets that far through the condition.
 
 use pg_query::NodeEnum;
-use pg_query::protobuf::{AExprKind, SubLinkType};
+use pg_query::protobuf::{AExpr, AExprKind};
 
 use super::{kind, words};
 
 const COMPARISONS: [&str; 6] = ["=", "<>", "<", "<=", ">", ">="];
 
-/// Whether a node's value is the same for every row.
-pub fn is_constant(node: &NodeEnum) -> bool {
-    match node {
-        NodeEnum::AConst(_) | NodeEnum::ParamRef(_) | NodeEnum::SqlvalueFunction(_) => true,
-        NodeEnum::TypeCast(cast) => {
-            matches!(kind(&cast.arg), Some(NodeEnum::AConst(_) | NodeEnum::ParamRef(_)))
-        }
-        NodeEnum::FuncCall(call) => call.args.is_empty() && words(&call.funcname) == ["now"],
-        _ => false,
-    }
-}
-
 /// Whether this node itself might fail. The walk asks again of each of its parts.
 pub fn may_fail(node: &NodeEnum) -> bool {
     use NodeEnum as N;
-    let compares = |name| matches!(words(name)[..], [name] if COMPARISONS.contains(&name));
     match node {
-        _ if is_constant(node) => false,
-        N::AStar(_) | N::String(_) | N::Integer(_) | N::ColumnRef(_) | N::List(_) => false,
-        N::BoolExpr(_) | N::NullTest(_) | N::BooleanTest(_) | N::CoalesceExpr(_) => false,
-        N::ResTarget(_) | N::TypeName(_) | N::SortBy(_) | N::SetToDefault(_) => false,
-        N::SelectStmt(_) | N::InsertStmt(_) | N::UpdateStmt(_) | N::DeleteStmt(_) => false,
-        N::AExpr(operation) => match operation.kind() {
-            AExprKind::AexprBetween | AExprKind::AexprNotBetween => false,
-            _ => !compares(&operation.name),
-        },
-        N::SubLink(link) => match link.sub_link_type() {
-            SubLinkType::ExistsSublink => false,
-            SubLinkType::AnySublink => !link.oper_name.is_empty() && !compares(&link.oper_name),
-            _ => true,
-        },
+        N::AConst(_) | N::AStar(_) | N::String(_) | N::Integer(_) | N::ColumnRef(_) => false,
+        N::List(_) | N::BoolExpr(_) | N::NullTest(_) | N::BooleanTest(_) => false,
+        N::ResTarget(_) | N::SortBy(_) => false,
+        N::AExpr(operation) => !compares_with_literals(operation),
         N::FuncCall(call) => {
             call.over.is_some() || !matches!(words(&call.funcname)[..], ["count" | "min" | "max"])
         }
         _ => true,
     }
+}
+
+/// Any other pair of operands may need a cast.
+fn compares_with_literals(operation: &AExpr) -> bool {
+    use NodeEnum as N;
+    let compares = match operation.kind() {
+        AExprKind::AexprBetween | AExprKind::AexprNotBetween => true,
+        AExprKind::AexprOp | AExprKind::AexprIn => {
+            matches!(words(&operation.name)[..], [name] if COMPARISONS.contains(&name))
+        }
+        _ => false,
+    };
+    compares
+        && match (kind(&operation.lexpr), kind(&operation.rexpr)) {
+            (Some(N::ColumnRef(_)), Some(N::AConst(_)))
+            | (Some(N::AConst(_)), Some(N::ColumnRef(_))) => true,
+            (Some(N::ColumnRef(_)), Some(N::List(list))) => {
+                list.items.iter().all(|item| matches!(item.node, Some(N::AConst(_))))
+            }
+            _ => false,
+        }
 }

@@ -59,8 +59,6 @@ struct Walk<'t> {
     resolves_late: bool,
     /// The statement itself, if it is a SELECT.
     outermost: Option<&'t tree::SelectStmt>,
-    /// Whether the node being walked is evaluated only on rows that passed every condition.
-    after_conditions: bool,
 }
 
 /// Analyses one statement.
@@ -77,7 +75,6 @@ pub fn statement<'t>(node: Option<&'t Node>, source: &'t Source<'t>) -> (Command
         selects: 0,
         resolves_late: false,
         outermost: None,
-        after_conditions: false,
     };
     let command = match node.and_then(|node| node.node.as_ref()) {
         Some(node) => walk.command(node).unwrap_or_else(Command::Refused),

@@ -72,7 +72,7 @@ impl<'t> Walk<'t> {
         } = select;
         self.selects += 1;
         let is_outermost = self.outermost.is_some_and(|outermost| std::ptr::eq(outermost, select));
-        let enclosing = std::mem::replace(&mut self.after_conditions, false);
+
         self.enter_with(with_clause);
         self.create_from_query(into_clause.as_deref());
         let mut locking = Locking { all: outer.all, aliases: Vec::new() };
@@ -96,17 +96,13 @@ impl<'t> Walk<'t> {
         from_clause.iter().for_each(|item| self.source_item(item, &locking, &mut visible));
         let alone = matches!(from_clause[..], [Node { node: Some(NodeEnum::RangeVar(_)) }]);
         self.pin_where(where_clause, &visible, alone);
-        self.after_conditions = is_outermost;
+        self.outline.may_fail_early |= !(is_outermost && alone && window_clause.is_empty());
         for list in
             [distinct_clause, target_list, group_clause, window_clause, values_lists, sort_clause]
         {
             self.all(list);
         }
-        self.after_conditions = false;
-        // A negative count is an error, and in a subquery it may come from a row.
-        let varies = |count| kind(count).is_some_and(|count| !super::fallible::is_constant(count));
-        self.outline.may_fail_early |= !is_outermost
-            && (varies(limit_offset) || varies(limit_count) || !window_clause.is_empty());
+
         for clause in [where_clause, having_clause, limit_offset, limit_count] {
             self.maybe(clause);
         }
@@ -115,7 +111,6 @@ impl<'t> Walk<'t> {
         }
         self.leave_with(with_clause);
         self.selects -= 1;
-        self.after_conditions = enclosing;
     }
 
     /// Walks one item of a FROM list.
@@ -126,8 +121,7 @@ impl<'t> Walk<'t> {
         visible: &mut Vec<Visible<'t>>,
     ) {
         use NodeEnum as N;
-        self.outline.may_fail_early |=
-            !matches!(item.node, Some(N::RangeVar(_) | N::JoinExpr(_) | N::RangeSubselect(_)));
+
         match &item.node {
             Some(N::RangeVar(table)) => self.source_table(table, locking, visible),
             Some(N::JoinExpr(join)) => {
