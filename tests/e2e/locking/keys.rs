@@ -64,6 +64,22 @@ async fn writers_of_different_keys_and_plain_inserts_run_together() {
 }
 
 #[tokio::test]
+async fn a_conflict_on_a_partition_s_own_index_locks_the_table() {
+    let stage = Stage::new(Layout::One(Kind::Postgres)).await;
+    let [mut ann, mut bob] = stage.actors(["ann", "bob"]).await;
+    ann.runs(
+        "CREATE TABLE p (id integer PRIMARY KEY, code text) PARTITION BY RANGE (id);
+         CREATE TABLE p1 PARTITION OF p DEFAULT; CREATE UNIQUE INDEX ON p1 (code);
+         INSERT INTO p VALUES (1, 'x')",
+    )
+    .await;
+    ann.runs("BEGIN; INSERT INTO p VALUES (2, 'x') ON CONFLICT DO NOTHING").await;
+    bob.queues("DELETE FROM p WHERE id = 1").await;
+    ann.runs("COMMIT").await;
+    bob.resumes("").await;
+}
+
+#[tokio::test]
 async fn a_sqlite_file_has_one_writer_and_its_readers_see_each_commit() {
     let stage = Stage::new(Layout::One(Kind::Sqlite)).await;
     let [mut ann, mut bob] = stage.actors(["ann", "bob"]).await;

@@ -67,7 +67,7 @@ impl Planner<'_> {
             let has = |name: &String| columns.iter().any(|column| self.same_name(column, name));
             columns.len() == relation.primary_key.len() && relation.primary_key.iter().all(has)
         };
-        let other_arbiter = relation.other_unique && !table.arbiter.as_ref().is_none_or(is_key);
+        let other_arbiter = !table.arbiter.as_ref().is_none_or(is_key) && self.has_other_unique(id);
         match &table.pins {
             Pins::Where(pins) if pinned => step.keys = self.keys_where(relation, pins),
             Pins::Rows { columns, rows } if pinned && !other_arbiter => {
@@ -83,6 +83,16 @@ impl Planner<'_> {
             _ => {}
         }
         step
+    }
+
+    /// Whether it, or a partition of it, has a unique key besides its primary key.
+    fn has_other_unique(&self, id: RelationId) -> bool {
+        let own = self.schema.relation(id);
+        let differs = |&child: &RelationId| {
+            self.schema.relation(child).primary_key != own.primary_key
+                || self.has_other_unique(child)
+        };
+        own.other_unique || self.schema.children(id).iter().any(differs)
     }
 
     /// Every combination of the values that WHERE allows.
