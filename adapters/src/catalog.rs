@@ -123,6 +123,8 @@ pub struct Relation {
     /// The name of its restrictive `tiergate_rows_` policy for all commands and roles, if row
     /// security is enabled and forced.
     pub row_security: Option<String>,
+    /// Whether row security is enabled, with whatever policies.
+    pub has_policies: bool,
     /// Whether it is a view or a table whose owner row security does not bind, so that what its
     /// query or its rules reach is not filtered.
     pub owner_bypasses: bool,

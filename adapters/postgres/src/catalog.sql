@@ -307,6 +307,8 @@ field (owner, key, value) AS (
       AND NOT polpermissive AND polcmd = '*' AND polroles = '{0}'
     GROUP BY polrelid HAVING count(*) = 1
     UNION ALL
+    SELECT oid, 'has_policies', 'true' FROM relation WHERE relrowsecurity
+    UNION ALL
     SELECT oid, 'owner_bypasses', 'true' FROM relation
     WHERE relowner IN (TABLE unbound) AND oid IN (SELECT ev_class FROM rule)
     UNION ALL

@@ -34,6 +34,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use smallvec::SmallVec;
 use tiergate_adapters::{SqlError, SqlState};
 
+pub use crate::planner::STEERING;
 pub use body::{Body, Uses, is_harmless};
 pub use command::{Command, Discard, Modes};
 pub use keys::row_key;

@@ -42,14 +42,22 @@ pub struct Outline {
     /// The names it reads that may be columns which tell where a row is stored, or when.
     pub system_columns: BTreeSet<String>,
     pub explains: bool,
-    /// EXPLAIN ANALYZE, which counts the rows that were passed over.
-    pub counts_work: bool,
+
     /// CREATE MATERIALIZED VIEW.
     pub materializes: bool,
     /// It does more than read one relation's columns and compare them with literals. So it could
     /// fail on a row before a view's own conditions have dropped that row.
     pub may_fail_early: bool,
     pub has_operation: bool,
+    /// The last word of each reference that looks like a column's.
+    pub column_names: Vec<String>,
+    /// It may compare a column with a value that is computed as the statement runs.
+    pub has_late_key: bool,
+    pub casts_parameter: bool,
+    /// It has an inner query, or a function in FROM.
+    pub nests: bool,
+    /// How many relations and other items it searches.
+    pub sources: usize,
     /// It is a MERGE whose condition may not read its target.
     pub merges_blindly: bool,
     /// What its locking clauses agree on, if it has any.

@@ -39,6 +39,8 @@ pub struct Plan {
     /// Whether it touches something that the session cannot read, so that the site's errors and
     /// notices must not reach the client as they are.
     pub conceals: bool,
+    /// Whether the site must plan it under [`crate::STEERING`], which takes a transaction.
+    pub steered: bool,
     /// The `declassifies` views that it reaches.
     pub declassifies: Vec<Name>,
     /// Whether it may leave a temporary table or an advisory lock on its connection.
@@ -123,6 +125,7 @@ impl Plan {
         plan.writes |= other.writes;
         plan.calls_function |= other.calls_function;
         plan.conceals |= other.conceals;
+        plan.steered |= other.steered;
         plan.unpins |= other.unpins;
         plan.sets.extend(other.sets.iter().filter(|set| !self.sets.contains(set)).cloned());
         plan

@@ -111,6 +111,8 @@ pub struct Subtransaction {
     pub journaled: bool,
     /// Whether any statement did, so that a cursor or a deferred check may still.
     concealed: bool,
+    /// Whether any statement needed steering. It then stays in force, for cursors and replays too.
+    steered: bool,
     /// Whether it has guarded its mark ahead of the client's savepoints.
     guarded: bool,
     pub ran_ddl: bool,

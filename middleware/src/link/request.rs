@@ -8,12 +8,12 @@ use std::sync::{Arc, Weak};
 
 use bytes::BufMut;
 use tiergate_adapters::frame::frontend::{self, Arguments, Target};
-use tiergate_analyse::{Lookup, Plan, Schema};
+use tiergate_analyse::{Lookup, Plan, STEERING, Schema};
 
 use super::prepared::{CopyKey, Description, Parsed};
 use super::reply::{Expect, Reply, Sink};
 use super::{CatalogView, Link, Origin, Prepared, SavepointId, Subtransaction};
-use crate::settings::Values;
+use crate::settings::{Kind, Values};
 
 const PORTAL: &str = "tiergate_portal";
 const SET_FOR_SESSION: &str = "SELECT pg_catalog.set_config($1, $2, false)";
@@ -93,6 +93,13 @@ impl Link {
 
     /// Brings the site's settings into line with the client's.
     pub fn adopt(&mut self, wanted: &Values) {
+        let steered;
+        let mut wanted = wanted;
+        if self.subtransaction.as_ref().is_some_and(|open| open.steered) {
+            let pin = |all: Values, (name, value)| all.with(name, Kind::Site, Some(value));
+            steered = STEERING.into_iter().fold(wanted.clone(), pin);
+            wanted = &steered;
+        }
         if self.settings_in_force().same_at_sites(wanted) {
             return;
         }
@@ -138,6 +145,10 @@ impl Link {
             open.concealed |= plan.conceals;
             // SET CONSTRAINTS, alone or in a function, runs checks that an append deferred.
             self.concealing |= open.concealed && (!plan.takes_snapshot || plan.calls_function);
+            if plan.steered && !std::mem::replace(&mut open.steered, true) {
+                let settings = open.settings.clone();
+                self.adopt(&settings);
+            }
             if plan.unpins || plan.whole_site {
                 self.guard_mark();
             }
@@ -193,6 +204,7 @@ impl Link {
             signalled: false,
             journaled: false,
             concealed: false,
+            steered: false,
             guarded: false,
             ran_ddl: false,
         });

@@ -5,9 +5,12 @@ use tiergate_adapters::{SqlError, SqlState};
 use tiergate_core::commit::{Coordinator, Participant, Reason, Report, State, Step};
 use tiergate_core::schedule::{Reading, Signal};
 
+use tiergate_config::{Protocol, SiteId};
+
 use super::Session;
 use super::links::internal;
 use super::views::table_name;
+use crate::link::Link;
 use crate::recovery::Orphan;
 use crate::wire::Fault;
 
@@ -59,6 +62,11 @@ impl Session {
     async fn coordinate(&mut self, orphans: &mut Vec<Orphan>) -> Result<(), Fault> {
         self.transaction.permit(None)?;
         let Some(id) = self.ticket.as_ref().map(|ticket| ticket.id) else { return Ok(()) };
+        let deferring =
+            self.links.iter().filter(|link| self.defers_reads(link)).map(|link| link.site);
+        for site in deferring.collect::<Vec<_>>() {
+            Box::pin(self.run_deferred(site)).await?;
+        }
         let max_rounds =
             self.profile.handler.max_rounds().unwrap_or(self.proxy.config.transactions.max_rounds);
         let mut coordinator =
@@ -82,6 +90,10 @@ impl Session {
                             refusal = Some(self.not_repaired(&signals, error));
                         }
                         Err(worse) => return Err(worse),
+                    }
+                    let defers = |link: &Link| link.site == site && self.defers_reads(link);
+                    if refusal.is_none() && self.links.iter().any(|link| defers(link)) {
+                        Box::pin(self.run_deferred(site)).await?;
                     }
                 }
                 Step::Log => {
@@ -108,6 +120,21 @@ impl Session {
                 }
             }
         }
+    }
+
+    /// Whether a deferred trigger or key could read down at COMMIT, after the last round of signals.
+    fn defers_reads(&self, link: &Link) -> bool {
+        link.subtransaction.as_ref().is_some_and(|open| open.wrote && open.read_down)
+            && link.promise.is_none()
+            && self.profile.protocol != Protocol::Ep
+            && !self.proxy.config.site(link.site).location.is_sqlite()
+    }
+
+    async fn run_deferred(&mut self, site: SiteId) -> Result<(), Fault> {
+        let link = self.link(site, false).await?;
+        link.admit(None);
+        link.call("SET CONSTRAINTS ALL IMMEDIATE", &[]);
+        self.settle().await
     }
 
     fn conclude(&mut self, report: Report, orphans: &[Orphan]) {

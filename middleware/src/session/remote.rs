@@ -162,6 +162,7 @@ impl Session {
             let mut request = Request { reading, mark, complete, ..Request::default() };
             self.add_needs(&mut request, call, &route);
             route.request = self.reads_down(&request).then(|| Arc::new(request.clone()));
+            check_held_cursor(call.statement.command(), &route)?;
             match route.plan.as_ref().map(|plan| plan.lock_wait) {
                 Some(LockWait::NoWait) => Box::pin(self.acquire_at_once(request)).await?,
                 _ => self.acquire(request).await?,
@@ -308,6 +309,19 @@ impl Route {
     }
 }
 
+/// A held cursor runs to its end at COMMIT, when a change below can no longer be signalled. Its own
+/// query keeps its snapshot, but a function takes a new one.
+fn check_held_cursor(command: &Command, route: &Route) -> Result<(), SqlError> {
+    let calls = route.plan.as_ref().is_some_and(|plan| plan.calls_function);
+    if calls && route.request.is_some() && matches!(command, Command::Declare { hold: true, .. }) {
+        let message = "a serializable cursor WITH HOLD cannot both read down and call a function";
+        return Err(
+            SqlError::unsupported(message).with_hint("Leave out WITH HOLD, or use READ COMMITTED.")
+        );
+    }
+    Ok(())
+}
+
 /// Whether it may leave state on its connection that outlasts the transaction.
 fn pins(command: &Command, plan: Option<&Plan>) -> bool {
     matches!(command, Command::Listen(_) | Command::Declare { hold: true, .. })
@@ -325,7 +339,7 @@ fn needs_no_block(plan: &Plan, company: Company) -> bool {
 
 /// Whether it reads one snapshot and leaves nothing behind, and so needs no transaction.
 fn is_lone_read(plan: &Plan) -> bool {
-    !(plan.writes || plan.calls_function || plan.whole_site)
+    !(plan.writes || plan.calls_function || plan.whole_site || plan.steered)
         && plan.takes_snapshot
         && plan.sets.is_empty()
 }

@@ -1,6 +1,6 @@
 //! A replay may replace a result that has not been sent, and must repeat one that has.
 
-use tiergate_tests::{Kind, PASSWORD, within};
+use tiergate_tests::{Kind, PASSWORD, eventually, within};
 
 use super::stage::{Kinds, ONE, Stage, TWO, postgres, report, send_whole, sqlite, tables};
 
@@ -77,6 +77,36 @@ async fn so_are_the_words_of_an_error_or_a_notice() {
             assert_eq!(stage.high.outcome("COMMIT").await, outcome, "{sql} with x = {x}");
         }
     }
+}
+
+#[tokio::test]
+async fn a_deferred_trigger_reads_down_before_the_last_round() {
+    // It waits for the test's lock, and then reads x.
+    let trigger = "CREATE TABLE h0 (v integer);
+        CREATE FUNCTION late() RETURNS trigger LANGUAGE plpgsql AS $$BEGIN
+            PERFORM pg_advisory_xact_lock(7); INSERT INTO h1 SELECT 100 + v FROM x; RETURN NULL; END$$;
+        CREATE CONSTRAINT TRIGGER late AFTER INSERT ON h0 INITIALLY DEFERRED
+            FOR EACH ROW EXECUTE FUNCTION late();
+        CREATE FUNCTION look() RETURNS integer LANGUAGE sql AS 'SELECT v FROM x'";
+    let one = Kind::Postgres.database(&(tables(ONE) + trigger)).await;
+    let databases = [one, Kind::Postgres.database(&tables(TWO)).await];
+    let sections = "[sites.one.functions]\nlate = { reads = ['x'], writes = ['h1'] }\nlook = { reads = ['x'] }";
+    let stage = Stage::over(databases, sections).await;
+    let gate = stage.databases[ONE].owner().connect().await;
+    for (protocol, outcome, stored) in [("asep", "ok", "11 111 /"), ("sep", "40001", "/")] {
+        stage.reset().await;
+        gate.run("SELECT pg_advisory_lock(7)").await;
+        stage.high.run(&format!("BEGIN; SET LOCAL tiergate.commit = '{protocol}'")).await;
+        stage.high.run("INSERT INTO h1 SELECT v FROM x; INSERT INTO h0 VALUES (1)").await;
+        let (committed, ()) = tokio::join!(stage.high.outcome("COMMIT"), async {
+            let held = "SELECT count(*) FROM pg_locks WHERE NOT granted AND pg_backend_pid() = ANY (pg_blocking_pids(pid))";
+            eventually("the trigger", async || gate.one(held).await == "1").await;
+            stage.bump(&["x"]).await;
+            gate.run("SELECT pg_advisory_unlock(7)").await;
+        });
+        assert_eq!((&*committed, &*stage.stored().await), (outcome, stored), "{protocol}");
+    }
+    stage.high.fails("0A000", "DECLARE c CURSOR WITH HOLD FOR SELECT look()").await;
 }
 
 #[tokio::test]

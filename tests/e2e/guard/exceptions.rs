@@ -10,6 +10,10 @@ const SCHEMA: &str = "
     CREATE VIEW porous AS SELECT v FROM high_data WHERE md5(md5(md5(md5(v)))) = '';
     CREATE VIEW fenced AS SELECT v FROM high_data WHERE md5(md5(v)) = '' OFFSET 0;
     CREATE VIEW inner_fence AS SELECT * FROM (TABLE high_data OFFSET 0) AS whole WHERE md5(md5(v)) = '';
+    CREATE TABLE high_policed AS TABLE high_data;
+    ALTER TABLE high_policed ENABLE ROW LEVEL SECURITY, FORCE ROW LEVEL SECURITY;
+    CREATE POLICY nothing ON high_policed USING (md5(md5(v)) = '');
+    CREATE VIEW policed AS SELECT v FROM high_policed;
     CREATE VIEW failing AS SELECT v::integer AS n FROM high_data;
     CREATE FUNCTION chatter() RETURNS integer LANGUAGE plpgsql AS
         $$BEGIN RAISE NOTICE '%', (SELECT v FROM high_data); RETURN 1; END$$;
@@ -61,9 +65,18 @@ const ROUTES: &str = "
 
 #[tokio::test]
 async fn an_exception_lets_through_only_what_it_names() {
-    let views =
-        ["total", "ids", "filtered", "fenced", "inner_fence", "porous", "failing", "chatty"]
-            .map(|view| format!("{view} = {{ label = 'low', declassifies = true }}\n"));
+    let views = [
+        "total",
+        "ids",
+        "filtered",
+        "fenced",
+        "inner_fence",
+        "policed",
+        "porous",
+        "failing",
+        "chatty",
+    ]
+    .map(|view| format!("{view} = {{ label = 'low', declassifies = true }}\n"));
     let tables = ["reports", "slots", "late", "watched", "events_up"]
         .map(|table| format!("{table} = {{ label = 'high', append_up = true }}\n"));
     let functions =
@@ -87,7 +100,7 @@ async fn an_exception_lets_through_only_what_it_names() {
     assert!(low.rows("TABLE filtered").await.is_empty());
     assert!(low.rows("SELECT v FROM porous WHERE v = 'CANARY'").await.is_empty());
     // Whether each of these fails says whether a hidden row has that value.
-    for view in ["porous", "filtered", "inner_fence", "fenced"] {
+    for view in ["porous", "policed", "filtered", "inner_fence", "fenced"] {
         for rest in
             ["EXISTS (SELECT LIMIT -1)", "1e30::money IS NULL", "(SELECT 1 / (0 * random())) > 0"]
         {

@@ -1,6 +1,7 @@
 //! Row labels on Postgres.
 
-use tiergate_tests::{Config, Database, eventually};
+use tiergate_tests::{Client, Config, Database, eventually, state, within};
+use tokio_postgres::types::Type;
 
 use super::{database, direct, provision};
 use crate::TIERGATE;
@@ -124,10 +125,9 @@ async fn no_condition_is_tested_on_a_hidden_row() {
         (direct(&database, "low").await, "SET enable_indexscan = off; SET enable_bitmapscan = off");
     role.run(scan).await;
     for condition in [
-        "body <> 'canary' OR (SELECT 1 / (0 * random())) > 0",
+        "body <> 'canary' OR 1 / (0 * random()) > 0",
         "body <> 'canary' OR EXISTS (SELECT LIMIT -1)",
-        "body = 'canary' AND id = (SELECT 1 / (0 * random()))::int",
-        "marking IS NOT NULL OR (SELECT 1 / (0 * random()) > 0)",
+        "marking IS NOT NULL OR 1 / (0 * random()) > 0",
     ] {
         let sql = format!("SELECT FROM notes WHERE {condition}");
         assert_ne!(role.outcome(&sql).await, "ok", "no leak even without the proxy: {sql}");
@@ -137,9 +137,7 @@ async fn no_condition_is_tested_on_a_hidden_row() {
     assert_ne!(early.outcome("TABLE notes").await, "ok");
     low.fails("42501", "SET cpu_operator_cost = 1").await;
     low.fails("42501", "SELECT set_config('cpu_operator_cost', '1', false)").await;
-    low.run("RESET ALL; SET enable_seqscan = off").await;
-    let plan = low.rows("EXPLAIN SELECT * FROM notes WHERE id = 1").await.join("\n");
-    assert!(plan.contains("Index Cond: (id = 1)"), "{plan}");
+    low.fails("42501", "EXPLAIN SELECT * FROM notes WHERE id = 1").await;
 
     let merge = |on| {
         format!(
@@ -151,6 +149,58 @@ async fn no_condition_is_tested_on_a_hidden_row() {
     }
     low.run(&merge("n.id > 0 OR true")).await;
     assert_eq!(database.one("SELECT last_value FROM visits").await, "2");
+}
+
+#[tokio::test]
+async fn no_index_scan_starts_because_of_a_hidden_row() {
+    let database = database(
+        "CREATE TABLE notes (id int PRIMARY KEY, body text, pay int, marking text);
+         CREATE INDEX ON notes (body); CREATE INDEX ON notes (pay);
+         INSERT INTO notes SELECT n, 'n' || n % 100, n % 97, 'low' FROM generate_series(1, 20000) n;
+         INSERT INTO notes VALUES (0, 'canary', 500, 'high');
+         ANALYZE notes",
+    )
+    .await;
+    let config = config(&database, LABELLED);
+    provision(&config).await;
+    let proxy = TIERGATE.serve(&config);
+    let (role, low) = (direct(&database, "low").await, proxy.connect("low", "main").await);
+    let probe = "SELECT FROM notes WHERE pay BETWEEN $1 AND $2 AND body = $3::int::text";
+    let coax = format!(
+        "SET enable_indexscan = off; SET enable_seqscan = off; SET plan_cache_mode = force_generic_plan;
+         PREPARE probe (int, int, text) AS {probe}"
+    );
+    // The last value is no integer, and only the first range has a row.
+    let outcomes = async |client: &Client| {
+        let mut all = Vec::new();
+        for pay in [500, 501] {
+            all.push(client.outcome(&format!("EXECUTE probe ({pay}, {pay}, 'x')")).await);
+            let types = [Type::INT4, Type::INT4, Type::TEXT];
+            let statement = within(probe, client.prepare_typed(probe, &types)).await.unwrap();
+            all.push(state(within(probe, client.query(&statement, &[&pay, &pay, &"x"])).await));
+        }
+        all
+    };
+    role.run(&format!("SET cpu_operator_cost = 0; {coax}")).await;
+    assert_eq!(outcomes(&role).await, ["22P02", "22P02", "ok", "ok"]);
+    low.run(&coax).await;
+    assert_eq!(outcomes(&low).await, ["22P02"; 4]);
+    let inner = "SELECT FROM notes WHERE pay = 500 AND body = (SELECT 1 / (0 * random()))::text";
+    let as_field = "SELECT FROM notes, (SELECT 1 AS n) AS other WHERE id = other.hash_record";
+    for sql in [inner, as_field] {
+        low.fails("42501", sql).await.mentions(&["notes", "parameters"]);
+    }
+    low.run(&as_field.replace("hash_record", "n")).await;
+
+    // The steering lasts for the transaction, whatever the client sets or rolls back.
+    low.run("BEGIN; SAVEPOINT s; EXECUTE probe (1, 1, '1'); ROLLBACK TO s").await;
+    low.run("SET enable_bitmapscan = on").await;
+    assert_eq!(low.one("SELECT current_setting('enable_bitmapscan')").await, "off");
+    low.run("COMMIT").await;
+    assert_eq!(low.one("SELECT current_setting('enable_bitmapscan')").await, "on");
+    role.run("RESET ALL; SET cpu_operator_cost = 0; SET enable_bitmapscan = off").await;
+    let plan = role.rows("EXPLAIN SELECT * FROM notes WHERE id = 1").await.join("\n");
+    assert!(plan.contains("Index Cond: (id = 1)"), "{plan}");
 }
 
 #[tokio::test]

@@ -262,6 +262,10 @@ impl<'a> Planner<'a> {
         {
             return Ok(());
         }
+        // Of the built-ins that take a whole row, only `concat` and `count` have a one-word name.
+        let takes_row = (name.contains('_') || name == "concat")
+            && self.schema.catalog().built_in_functions.binary_search(name).is_ok();
+        self.scans.field_call |= *of != Holder::Row || takes_row;
         if *of == Holder::Any {
             let what = format!("function \"{name}\", written as a field,");
             match builtins::function(name) {
@@ -277,7 +281,7 @@ impl<'a> Planner<'a> {
                 let via =
                     context.via.clone().or_else(|| Some(format!("the field \".{name}\"").into()));
                 self.user_function(&function.name, context.via.is_none(), &via)?;
-                types.all = true;
+                (types.all, self.scans.field_call) = (true, true);
             }
         }
         Ok(())

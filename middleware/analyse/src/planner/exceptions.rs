@@ -33,9 +33,10 @@ pub struct Passage {
 
 /// What has been met so far that matters once the whole statement has been followed.
 #[derive(Default)]
-pub struct Met<'a> {
-    /// A view that drops hidden rows, perhaps only after the statement's conditions have seen them.
-    open_filter: Option<&'a Name>,
+pub struct Met {
+    /// A view or a policy that drops hidden rows, perhaps only after the statement's conditions have
+    /// seen them.
+    open_filter: bool,
     /// A relation outside any view that declassifies.
     ordinary: bool,
 }
@@ -72,7 +73,7 @@ fn is_view(relation: &Relation) -> bool {
 /// wherever an EXPLAIN could be.
 pub fn check_explained_execute(outline: &Outline, config: &Config) -> Checked {
     let hides = |(_, entry): (_, &TableEntry)| {
-        entry.declassifies || entry.append_up || (entry.row_label.is_some() && outline.counts_work)
+        entry.declassifies || entry.append_up || entry.row_label.is_some()
     };
     if outline.explains && config.sites.iter().any(|site| site.tables().any(hides)) {
         let message = "cannot tell whether this EXPLAIN of EXECUTE would describe hidden rows";
@@ -155,6 +156,9 @@ impl<'a> Planner<'a> {
         }
         if let Some(entry) = readable.filter(|entry| entry.row_label.is_some()) {
             self.check_rows(relation, entry, touch, via)?;
+            if matches!(touch, Touch::Select | Touch::Update | Touch::Delete | Touch::Lock { .. }) {
+                self.scans.search(relation);
+            }
             let below = self.labels_below(session);
             let held = below.filter(|&label| !touch.writes() && self.dominates(label, entry.label));
             return Ok(Some(Admitted { also_reads: held.collect(), ..own }));
@@ -207,8 +211,8 @@ impl<'a> Planner<'a> {
         } else if self.statement.merges_blindly && touch.writes() {
             let hint = "In ON, test a column of the target, and qualify it with the target's name.";
             refuse("this MERGE", hint)
-        } else if self.statement.counts_work {
-            refuse("EXPLAIN ANALYZE", "Use EXPLAIN without ANALYZE.")
+        } else if self.statement.explains {
+            refuse("the estimates of EXPLAIN", DIRECTLY)
         } else if let Some(column) = self.statement.system_columns.iter().find(is_system) {
             refuse(&format!("system column \"{column}\""), "Use the primary key.")
         } else if relation.replaces && matches!(touch, Touch::Insert | Touch::Update) {
@@ -342,11 +346,16 @@ impl<'a> Planner<'a> {
         passage.stored |= relation.kind == RelationKind::MaterializedView;
         if passage.declassified {
             passage.shielded |= relation.fenced || passage.stored;
-            if is_view(relation) && !passage.shielded && !relation.keeps_all_rows {
-                self.met.open_filter.get_or_insert(&relation.name);
+            let drops_rows =
+                relation.has_policies || (is_view(relation) && !relation.keeps_all_rows);
+            if drops_rows && !passage.shielded {
+                self.met.open_filter = true;
             }
         } else {
             self.met.ordinary = true;
+            if relation.kind == RelationKind::View {
+                self.scans.pass(relation);
+            }
         }
         if touch == Touch::Insert && self.appends_up(&relation.name) {
             passage.appending = self.entry(&relation.name).map(|entry| entry.label);
@@ -383,10 +392,9 @@ impl<'a> Planner<'a> {
             return Err(SqlError::refused(message).with_hint("Run it at a label that reads them."));
         }
         // Another relation may bring expressions that the statement does not show.
-        let may_fail = statement.may_fail_early
-            || self.met.ordinary
-            || (statement.has_operation && !self.has_only_scalars(statement));
-        match self.met.open_filter.filter(|_| may_fail) {
+        let may_fail =
+            statement.may_fail_early || self.met.ordinary || !self.uses_plain_columns(statement);
+        match self.plan.declassifies.first().filter(|_| self.met.open_filter && may_fail) {
             None => Ok(()),
             Some(view) => Err(SqlError::refused(format!(
                 "permission denied for view \"{}\": this statement could fail on a row that it hides",
@@ -399,12 +407,16 @@ impl<'a> Planner<'a> {
         }
     }
 
-    /// Whether every column that it could compare has a type whose comparisons never fail.
-    fn has_only_scalars(&self, statement: &Outline) -> bool {
+    /// Whether each name is a column's, rather than a whole row or a function of it, and any column
+    /// that it could compare has a type whose comparisons never fail.
+    fn uses_plain_columns(&self, statement: &Outline) -> bool {
         let site = self.scope.site(self.plan.site);
         statement.tables.iter().all(|table| match site.resolve(&table.name) {
             Some(Found::Relation(id)) => {
-                self.schema.relation(id).columns.iter().all(|it| SCALARS.contains(&it.type_oid))
+                let view = self.schema.relation(id);
+                let scalar = view.columns.iter().all(|it| SCALARS.contains(&it.type_oid));
+                (scalar || !statement.has_operation)
+                    && statement.column_names.iter().all(|name| self.column(view, name).is_some())
             }
             _ => false,
         })

@@ -10,6 +10,7 @@ mod namesakes;
 mod pinned;
 mod reach;
 mod route;
+mod scans;
 mod shared;
 mod verdict;
 
@@ -22,6 +23,8 @@ use tiergate_adapters::catalog::{Name, Reached, RelationKind};
 use tiergate_adapters::{SqlError, SqlState};
 use tiergate_config::{Method, Methods, SiteConfig};
 
+pub use self::scans::STEERING;
+use self::scans::Scans;
 use crate::builtins::{self, Builtin};
 use crate::names::{TEMPORARY, Written, shown};
 use crate::outline::{Creation, IfMissing, Outline, TableUse, Touch};
@@ -49,7 +52,8 @@ struct Planner<'a> {
     plan: Plan,
     /// That of the work in hand, which whatever it queues inherits.
     passage: Passage,
-    met: Met<'a>,
+    met: Met,
+    scans: Scans<'a>,
     changes_rows: bool,
     defines_temporary: bool,
     accesses: BTreeMap<Arc<Name>, Access>,
@@ -93,6 +97,7 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         sets: outline.sets.clone(),
         reads_settings: false,
         conceals: false,
+        steered: false,
         declassifies: Vec::new(),
         pins: false,
         unpins: false,
@@ -107,6 +112,7 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         plan,
         passage: Passage::default(),
         met: Met::default(),
+        scans: Scans::default(),
         changes_rows: false,
         defines_temporary: false,
         accesses: BTreeMap::new(),
@@ -124,6 +130,7 @@ pub fn plan(outline: &Outline, scope: &Scope, analyser: &Analyser) -> Checked<Pl
         }
     }
     planner.check_concealed(outline)?;
+    planner.check_scans(outline)?;
     planner.check_shared()?;
     planner.plan.lock_wait = match outline.lock_wait.unwrap_or_default() {
         LockWait::Skip if planner.changes_rows || planner.plan.whole_site => LockWait::Wait,

@@ -135,10 +135,19 @@ fn nothing_passes_by_row_security() {
         ALTER TABLE notes RENAME TO mine => 42501 DDL
         DROP INDEX notes_pkey => 42501 DDL
         SELECT pg_relation_size('notes_pkey') => 42501 size
-        EXPLAIN ANALYZE TABLE plain => 42501 EXPLAIN ANALYZE
+        EXPLAIN ANALYZE TABLE plain => 42501 EXPLAIN
         EXPLAIN ANALYZE EXECUTE p => 42501 in place of EXECUTE
         EXECUTE p => clinic
-        EXPLAIN TABLE notes => clinic read:notes
+        EXPLAIN TABLE notes => 42501 estimates
+        SELECT FROM notes WHERE id = (SELECT 1 / 0) => 42501 computed comparison
+        SELECT FROM notes, (SELECT 1 / id AS k FROM wards) s WHERE notes.id = k => 42501 computed comparison
+        SELECT FROM notes, wards a, wards b WHERE notes.id = 1 / a.id => 42501 computed comparison
+        SELECT FROM wards WHERE 1 / id IN (SELECT id FROM notes) => 42501 computed comparison
+        WITH k AS (VALUES (1 / random())) SELECT FROM notes, k WHERE id = column1 => 42501 computed comparison
+        SELECT FROM plain, wards => 42501 view in a join
+        SELECT FROM notes WHERE id = 1 / random() => clinic read:notes
+        SELECT FROM notes n JOIN wards w ON n.id = w.id + 1 => clinic read:notes read:wards
+        SELECT 1 / id FROM notes WHERE lower(v) = 'a' AND v LIKE $2 AND id IN (SELECT max(id) FROM wards WHERE id > $1::bigint) => clinic read:notes read:wards
         SELECT (n).ctid FROM notes n => 42501 ctid
         TABLE notes UNION SELECT * FROM notes TABLESAMPLE system (1) => 42501 ctid
         TABLE stored => 42501 materialized
@@ -170,6 +179,10 @@ fn a_view_declassifies_only_what_it_shows() {
         "SELECT id, count(*) FROM open_filter WHERE id IN (1, 2) GROUP BY id ORDER BY 2 LIMIT 1 => clinic read:open_filter conceals
         SELECT * FROM open_filter JOIN t USING (id) => 42501 OFFSET 0
         SELECT * FROM open_filter ORDER BY 1 / id => 42501 OFFSET 0
+        SELECT FROM open_filter f WHERE f.json_build_object IS NULL => 42501 OFFSET 0
+        SELECT FROM open_filter f WHERE f IN ('(1,a)', '(2,a)') => 42501 OFFSET 0
+        SELECT FROM open_filter f WHERE f.* IN ('(1,a)', '(2,a)') => 42501 OFFSET 0
+        SELECT id AS n FROM open_filter ORDER BY n => clinic read:open_filter conceals
         SELECT * FROM open_filter WHERE id = $1 => 42501 OFFSET 0
         SELECT * FROM open_filter WHERE id <> 1 OR 1e30::money IS NULL => 42501 OFFSET 0
         SELECT * FROM open_filter WHERE id <> 1 OR EXISTS (SELECT LIMIT -1) => 42501 OFFSET 0

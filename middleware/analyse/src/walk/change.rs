@@ -28,8 +28,12 @@ impl<'t> Walk<'t> {
             with_clause,
             r#override,
         } = insert;
+        let is_outermost = !self.outline.nests;
         self.enter_with(with_clause);
         self.all(cols);
+        if let (true, Some(NodeEnum::SelectStmt(rows))) = (is_outermost, kind(select_stmt)) {
+            self.outermost = Some(rows);
+        }
         self.maybe(select_stmt);
         self.change(relation, Touch::Insert, Method::Insert, |walk, table, target| {
             let mut uses = vec![target.index];
@@ -173,6 +177,7 @@ impl<'t> Walk<'t> {
     ) {
         let Some(table) = table else { return self.unknown("a write with no table") };
         let index = self.table(table, touch, method);
+        self.outline.sources += usize::from(touch != Touch::Insert);
         let alias = table.alias.as_ref().map_or(&table.relname, |alias| &alias.aliasname);
         for name in [alias, "excluded"] {
             self.alias(name, Holder::Table(index));
@@ -245,6 +250,10 @@ fn names_column_of(alias: &str, node: Option<&NodeEnum>) -> bool {
             kinds(&all.args).any(|it| names_column_of(alias, Some(it)))
         }
         Some(NodeEnum::AExpr(operation)) => within(&operation.lexpr) || within(&operation.rexpr),
+        Some(NodeEnum::RowExpr(row)) => kinds(&row.args).any(|it| names_column_of(alias, Some(it))),
+        Some(NodeEnum::CoalesceExpr(all)) => {
+            kinds(&all.args).any(|it| names_column_of(alias, Some(it)))
+        }
         Some(NodeEnum::NullTest(test)) => within(&test.arg),
         Some(NodeEnum::TypeCast(cast)) => within(&cast.arg),
         Some(NodeEnum::FuncCall(call)) => {

@@ -49,7 +49,7 @@ impl<'t> Walk<'t> {
             N::ExecuteStmt(execute) => self.execute(execute)?,
             N::ExplainStmt(explain) => match kind(&explain.query) {
                 Some(N::ExecuteStmt(execute)) => {
-                    self.explain_options(&explain.options);
+                    self.outline.explains = true;
                     self.execute(execute)?
                 }
                 _ => {

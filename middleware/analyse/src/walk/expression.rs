@@ -29,6 +29,8 @@ impl<'t> Walk<'t> {
         use NodeEnum as N;
         self.outline.has_values |= matches!(node, N::AConst(_) | N::ParamRef(_));
         self.outline.may_fail_early |= super::fallible::may_fail(node);
+        self.outline.has_late_key |= super::late::has_late_key(node);
+        self.outline.casts_parameter |= super::late::casts_parameter(node);
         self.outline.has_operation |= matches!(node, N::AExpr(_));
         match node {
             N::AConst(_) | N::AStar(_) | N::String(_) | N::Integer(_) | N::Float(_) => {}
@@ -117,7 +119,12 @@ impl<'t> Walk<'t> {
                 if !use_op.is_empty() {
                     self.operator(dotted(use_op), [false; 2]);
                 }
+                let known = self.outline.column_names.len();
                 self.maybe(node);
+                // A bare name here may be an output's, and sorting by it cannot fail.
+                if matches!(kind(node), Some(N::ColumnRef(column)) if column.fields.len() == 1) {
+                    self.outline.column_names.truncate(known);
+                }
             }
             N::NamedArgExpr(node) => {
                 let tree::NamedArgExpr { xpr: _, arg, name: _, argnumber: _, location: _ } =
@@ -221,6 +228,7 @@ impl<'t> Walk<'t> {
         if let (Some(alias), Some(name)) = (alias, name) {
             self.qualified.insert((alias, name));
         }
+        self.outline.column_names.extend(name.map(String::from));
         name.into_iter().for_each(|name| self.system_column(name));
         self.mention(alias, name);
     }

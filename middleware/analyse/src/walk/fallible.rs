@@ -5,9 +5,9 @@
 //! parameter needs, only when some row gets that far through the condition.
 
 use pg_query::NodeEnum;
-use pg_query::protobuf::{AExpr, AExprKind};
+use pg_query::protobuf::{AExpr, AExprKind, ColumnRef};
 
-use super::{kind, words};
+use super::{kind, word, words};
 
 const COMPARISONS: [&str; 6] = ["=", "<>", "<", "<=", ">", ">="];
 
@@ -38,11 +38,17 @@ fn compares_with_literals(operation: &AExpr) -> bool {
     };
     compares
         && match (kind(&operation.lexpr), kind(&operation.rexpr)) {
-            (Some(N::ColumnRef(_)), Some(N::AConst(_)))
-            | (Some(N::AConst(_)), Some(N::ColumnRef(_))) => true,
-            (Some(N::ColumnRef(_)), Some(N::List(list))) => {
-                list.items.iter().all(|item| matches!(item.node, Some(N::AConst(_))))
+            (Some(N::ColumnRef(column)), Some(N::AConst(_)))
+            | (Some(N::AConst(_)), Some(N::ColumnRef(column))) => is_named(column),
+            (Some(N::ColumnRef(column)), Some(N::List(list))) => {
+                is_named(column)
+                    && list.items.iter().all(|item| matches!(item.node, Some(N::AConst(_))))
             }
             _ => false,
         }
+}
+
+/// False for a star, which stands for a whole row.
+fn is_named(column: &ColumnRef) -> bool {
+    column.fields.last().and_then(word).is_some()
 }

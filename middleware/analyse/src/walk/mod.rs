@@ -12,6 +12,7 @@ mod define;
 mod document;
 mod expression;
 mod fallible;
+mod late;
 mod pins;
 mod query;
 mod utility;
@@ -57,7 +58,7 @@ struct Walk<'t> {
     selects: usize,
     /// Whether a name is left for the site to resolve as the statement runs.
     resolves_late: bool,
-    /// The statement itself, if it is a SELECT.
+    /// The statement itself if it is a SELECT, or the one whose rows it inserts.
     outermost: Option<&'t tree::SelectStmt>,
 }
 

@@ -4,6 +4,7 @@ use pg_query::protobuf as tree;
 use pg_query::{Node, NodeEnum};
 use tiergate_config::{Method, Methods};
 
+use super::late::computes_output;
 use super::{Walk, kind, kinds};
 use crate::LockWait;
 use crate::builtins::ANY_ARGUMENTS;
@@ -97,6 +98,9 @@ impl<'t> Walk<'t> {
         let alone = matches!(from_clause[..], [Node { node: Some(NodeEnum::RangeVar(_)) }]);
         self.pin_where(where_clause, &visible, alone);
         self.outline.may_fail_early |= !(is_outermost && alone && window_clause.is_empty());
+        self.outline.nests |= !is_outermost;
+        self.outline.has_late_key |=
+            !is_outermost && [target_list, values_lists].into_iter().any(|it| computes_output(it));
         for list in
             [distinct_clause, target_list, group_clause, window_clause, values_lists, sort_clause]
         {
@@ -122,6 +126,8 @@ impl<'t> Walk<'t> {
     ) {
         use NodeEnum as N;
 
+        self.outline.sources += usize::from(!matches!(item.node, Some(N::JoinExpr(_))));
+        self.outline.nests |= !matches!(item.node, Some(N::RangeVar(_) | N::JoinExpr(_)));
         match &item.node {
             Some(N::RangeVar(table)) => self.source_table(table, locking, visible),
             Some(N::JoinExpr(join)) => {
@@ -237,6 +243,7 @@ impl<'t> Walk<'t> {
         let index = self.table(table, Touch::Select, Method::Select);
         let renames_columns = alias.as_ref().is_some_and(|alias| !alias.colnames.is_empty());
         self.alias(name, if renames_columns { Holder::Row } else { Holder::Table(index) });
+        self.outline.may_fail_early |= renames_columns;
         let mut uses = vec![index];
         if locking.covers(name) {
             let methods = Methods::from(Method::Select) | Method::Update;
@@ -276,6 +283,7 @@ impl<'t> Walk<'t> {
                 ctecoltypmods: _,
                 ctecolcollations: _,
             } = query;
+            self.outline.nests = true;
             self.maybe(ctequery);
             if let Some(tree::CteCycleClause {
                 cycle_col_list: _,

@@ -22,7 +22,7 @@ impl<'t> Walk<'t> {
                 if options(all).any(|option| option.defname == "settings") {
                     self.outline.calls.insert((crate::names::Written::bare("current_setting"), 1));
                 }
-                self.explain_options(all);
+                self.outline.explains = true;
                 match kind(query) {
                     Some(N::DeclareCursorStmt(declare)) => self.maybe(&declare.query),
                     Some(inner) => self.data(inner),
@@ -84,11 +84,6 @@ impl<'t> Walk<'t> {
                 self.define(node);
             }
         }
-    }
-
-    pub(super) fn explain_options(&mut self, all: &[Node]) {
-        self.outline.explains = true;
-        self.outline.counts_work |= is_on(all, "analyze");
     }
 
     fn copy(&mut self, copy: &'t tree::CopyStmt) {
