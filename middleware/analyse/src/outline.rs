@@ -53,7 +53,7 @@ pub struct Outline {
     pub column_names: Vec<String>,
     /// It may compare a column with a value that is computed as the statement runs.
     pub has_late_key: bool,
-    pub casts_parameter: bool,
+    pub needs_custom_plan: bool,
     /// It has an inner query, or a function in FROM.
     pub nests: bool,
     /// How many relations and other items it searches.

@@ -130,11 +130,27 @@ impl Session {
             && !self.proxy.config.site(link.site).location.is_sqlite()
     }
 
+    /// At a site that has been signalled, a check could fail on stale data. So it waits for the repair.
     async fn run_deferred(&mut self, site: SiteId) -> Result<(), Fault> {
+        if !self.signals_at(site)?.is_empty() {
+            return Ok(());
+        }
         let link = self.link(site, false).await?;
         link.admit(None);
         link.call("SET CONSTRAINTS ALL IMMEDIATE", &[]);
-        self.settle().await
+        let outcome = self.settle().await;
+        match (outcome, self.signals_at(site)?) {
+            (Err(Fault::Error(error)), signals) if !signals.is_empty() => {
+                Err(self.not_repaired(&signals, error).into())
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    fn signals_at(&mut self, site: SiteId) -> Result<Vec<Signal>, SqlError> {
+        self.ask(|core, id, _| {
+            Ok(core.signals(id).iter().filter(|it| it.table.site == site).cloned().collect())
+        })
     }
 
     fn conclude(&mut self, report: Report, orphans: &[Orphan]) {

@@ -110,6 +110,23 @@ async fn a_deferred_trigger_reads_down_before_the_last_round() {
 }
 
 #[tokio::test]
+async fn a_deferred_key_is_checked_on_repaired_data() {
+    let child = "CREATE TABLE h0 (v integer REFERENCES h1 INITIALLY DEFERRED)";
+    let one = Kind::Postgres.database(&(tables(ONE) + child)).await;
+    let stage = Stage::over([one, Kind::Postgres.database(&tables(TWO)).await], "").await;
+    for (protocol, offset, outcome) in
+        [("sep", 0, "40001"), ("asep", 1, "23503"), ("asep", 0, "ok")]
+    {
+        stage.high.run(&format!("BEGIN; SET LOCAL tiergate.commit = '{protocol}'")).await;
+        stage.high.run(&format!("INSERT INTO h0 SELECT v + {offset} FROM x")).await;
+        stage.bump(&["x"]).await;
+        stage.high.run("INSERT INTO h1 SELECT v FROM x").await;
+        assert_eq!(stage.high.outcome("COMMIT").await, outcome, "{protocol}");
+    }
+    assert_eq!(stage.stored().await, "13 /");
+}
+
+#[tokio::test]
 async fn the_tag_of_a_statement_that_calls_set_config_is_replaced() {
     let stage = Stage::new(postgres()).await;
     let mut wire = stage.proxy.login("high", "one").wire().await;

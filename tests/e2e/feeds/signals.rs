@@ -59,10 +59,8 @@ async fn a_sqlite_writer_is_waited_for_and_not_evicted() {
 
 #[tokio::test]
 async fn an_overtaken_writer_reaches_the_feed_first() {
-    let slow = "CREATE FUNCTION pause() RETURNS trigger LANGUAGE plpgsql AS
-            'BEGIN PERFORM pg_advisory_xact_lock(7); RETURN NULL; END';
-        CREATE CONSTRAINT TRIGGER pause AFTER INSERT ON mid_notes INITIALLY DEFERRED
-            FOR EACH ROW EXECUTE FUNCTION pause()";
+    let slow =
+        "CREATE FUNCTION pause() RETURNS void LANGUAGE sql AS 'SELECT pg_advisory_xact_lock(7)'";
     let chain = Chain::new();
     let low = chain.start("low", database(Sqlite, ITEMS).await, EVERYTHING).await;
     let site = database(Postgres, &format!("{NOTES}{slow}")).await;
@@ -74,7 +72,10 @@ async fn an_overtaken_writer_reaches_the_feed_first() {
     let (gate, writer) =
         (mid.database.owner().connect().await, mid.proxy.connect("mid", "main").await);
     gate.run("SELECT pg_advisory_lock(7)").await;
-    let write = writer.run("INSERT INTO mid_notes SELECT name FROM low_items");
+    // The site runs a held cursor in its COMMIT, after the last round of signals.
+    writer.run("BEGIN; DECLARE c CURSOR WITH HOLD FOR SELECT pause()").await;
+    writer.run("INSERT INTO mid_notes SELECT name FROM low_items").await;
+    let write = writer.run("COMMIT");
     let overtake = async {
         let waiting = "SELECT count(*) FROM pg_stat_activity
                        WHERE datname = current_database() AND wait_event = 'advisory'";

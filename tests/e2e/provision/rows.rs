@@ -185,6 +185,12 @@ async fn no_index_scan_starts_because_of_a_hidden_row() {
     assert_eq!(outcomes(&role).await, ["22P02", "22P02", "ok", "ok"]);
     low.run(&coax).await;
     assert_eq!(outcomes(&low).await, ["22P02"; 4]);
+    let ragged = "PREPARE ragged (int, text[], text[]) AS SELECT FROM notes
+                  WHERE pay BETWEEN $1 AND $1 AND body = ANY (ARRAY[$2, $3])";
+    low.run(&format!("SET cpu_tuple_cost = 1; {ragged}")).await;
+    for pay in [500, 501] {
+        low.fails("2202E", &format!("EXECUTE ragged ({pay}, '{{x}}', '{{x,y}}')")).await;
+    }
     let inner = "SELECT FROM notes WHERE pay = 500 AND body = (SELECT 1 / (0 * random()))::text";
     let as_field = "SELECT FROM notes, (SELECT 1 AS n) AS other WHERE id = other.hash_record";
     for sql in [inner, as_field] {

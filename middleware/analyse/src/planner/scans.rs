@@ -71,12 +71,15 @@ impl Planner<'_> {
         if late && (statement.nests || statement.sources > 2 || compound_view) {
             return refuse(
                 "a failure in a computed comparison",
-                "With a subquery, a view or more than two tables, compare columns only with columns, \
-                 literals and parameters, and give a subquery only those as its output.",
+                "In a view, or with a subquery or over two tables, compare columns only with columns, \
+                 literals and parameters, and give a view or a subquery only those as its output.",
             );
         }
-        self.plan.steered =
-            late || view || narrow_column || statement.casts_parameter || self.plan.calls_function;
+        self.plan.steered = late
+            || view
+            || narrow_column
+            || statement.needs_custom_plan
+            || self.plan.calls_function;
         let steers = |name: &str| STEERING.iter().any(|(pinned, _)| *pinned == name);
         match self.plan.sets.iter().find(|set| steers(&set.name)) {
             Some(set) => refuse(&format!("setting {}", set.name), "Use SET."),

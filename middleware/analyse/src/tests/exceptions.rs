@@ -144,6 +144,9 @@ fn nothing_passes_by_row_security() {
         SELECT FROM notes, wards a, wards b WHERE notes.id = 1 / a.id => 42501 computed comparison
         SELECT FROM wards WHERE 1 / id IN (SELECT id FROM notes) => 42501 computed comparison
         WITH k AS (VALUES (1 / random())) SELECT FROM notes, k WHERE id = column1 => 42501 computed comparison
+        SELECT FROM notes, (TABLE wards) w WHERE notes.v = ANY (ARRAY[w.v, w.v]) => 42501 computed comparison
+        CREATE VIEW mine AS SELECT id, 1 / id AS k FROM notes => 42501 computed comparison
+        CREATE TABLE mine AS SELECT 1 / id FROM notes => clinic define:mine read:notes ddl
         SELECT FROM plain, wards => 42501 view in a join
         SELECT FROM notes WHERE id = 1 / random() => clinic read:notes
         SELECT FROM notes n JOIN wards w ON n.id = w.id + 1 => clinic read:notes read:wards

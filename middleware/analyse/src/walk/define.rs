@@ -25,7 +25,7 @@ impl<'t> Walk<'t> {
                 self.create_from_query(into.as_deref());
                 match kind(query) {
                     Some(N::ExecuteStmt(_)) => self.create_from_execute(),
-                    _ => self.maybe(query),
+                    _ => self.whole_query(query),
                 }
             }
             N::ViewStmt(create) => {

@@ -30,7 +30,7 @@ impl<'t> Walk<'t> {
         self.outline.has_values |= matches!(node, N::AConst(_) | N::ParamRef(_));
         self.outline.may_fail_early |= super::fallible::may_fail(node);
         self.outline.has_late_key |= super::late::has_late_key(node);
-        self.outline.casts_parameter |= super::late::casts_parameter(node);
+        self.outline.needs_custom_plan |= super::late::needs_custom_plan(node);
         self.outline.has_operation |= matches!(node, N::AExpr(_));
         match node {
             N::AConst(_) | N::AStar(_) | N::String(_) | N::Integer(_) | N::Float(_) => {}

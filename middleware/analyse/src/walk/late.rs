@@ -51,9 +51,12 @@ pub fn computes_output(items: &[Node]) -> bool {
     })
 }
 
-/// Whether it is a parameter's cast, which a generic plan leaves until it is needed.
-pub fn casts_parameter(node: &NodeEnum) -> bool {
-    matches!(node, NodeEnum::TypeCast(cast) if matches!(kind(&cast.arg), Some(NodeEnum::ParamRef(_))))
+/// Whether it casts a parameter or builds an array, which a generic plan leaves until it is needed.
+pub fn needs_custom_plan(node: &NodeEnum) -> bool {
+    match node {
+        NodeEnum::TypeCast(cast) => matches!(kind(&cast.arg), Some(NodeEnum::ParamRef(_))),
+        other => matches!(other, NodeEnum::AArrayExpr(_)),
+    }
 }
 
 fn may_use_index(operation: &AExpr) -> bool {
@@ -77,7 +80,11 @@ fn is_settled(node: &NodeEnum) -> bool {
         N::SetToDefault(_) => true,
         N::List(list) => kinds(&list.items).all(is_settled),
         N::RowExpr(row) => kinds(&row.args).all(is_settled),
-        N::AArrayExpr(array) => kinds(&array.elements).all(is_settled),
+        // It fails on arrays of different shapes, so the planner must be able to build it.
+        N::AArrayExpr(array) => kinds(&array.elements).all(|element| match element {
+            N::TypeCast(cast) => is_settled_cast(cast),
+            other => matches!(other, N::AConst(_) | N::ParamRef(_)),
+        }),
         N::FuncCall(call) => call.args.is_empty() && words(&call.funcname) == ["now"],
         N::TypeCast(cast) => is_settled_cast(cast),
         _ => false,

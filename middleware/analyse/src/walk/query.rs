@@ -35,7 +35,7 @@ pub(super) struct Visible<'t> {
 }
 
 impl<'t> Walk<'t> {
-    /// The query of PREPARE, DECLARE or COPY, whose rows go straight to the client.
+    /// The query of PREPARE, DECLARE, COPY or CREATE TABLE AS, which no other query encloses.
     pub(super) fn whole_query(&mut self, query: &'t Option<Box<Node>>) {
         match kind(query) {
             Some(NodeEnum::SelectStmt(select)) => self.outermost_select(select),
