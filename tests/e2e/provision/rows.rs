@@ -210,6 +210,23 @@ async fn no_index_scan_starts_because_of_a_hidden_row() {
 }
 
 #[tokio::test]
+async fn a_table_with_a_float_column_stays_out_of_large_joins() {
+    let database = database("CREATE TABLE notes (weight float8, marking text)").await;
+    let config = config(&database, LABELLED);
+    provision(&config).await;
+    let proxy = TIERGATE.serve(&config);
+    let low = proxy.connect("low", "main").await;
+    low.run("INSERT INTO notes VALUES (1.5)").await;
+    assert_eq!(low.one("SELECT weight FROM notes a JOIN notes b USING (weight)").await, "1.5");
+    for sql in [
+        "SELECT FROM notes a, notes b, notes c",
+        "SELECT FROM notes, (SELECT 1e400 AS n) s WHERE weight = n",
+    ] {
+        low.fails("42501", sql).await.mentions(&["notes", "float"]);
+    }
+}
+
+#[tokio::test]
 async fn the_policy_reads_each_spelling_as_the_configuration_does() {
     let database = database("CREATE TABLE notes (marking text)").await;
     let labels = "levels = ['low', 'Très h.']\ncategories = ['a', 'ab']\nintegrity = ['raw', 'ok']";

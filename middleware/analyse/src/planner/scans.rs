@@ -75,6 +75,10 @@ impl Planner<'_> {
                  literals and parameters, and give a view or a subquery only those as its output.",
             );
         }
+        if narrow_column && (statement.nests || statement.sources > 2) {
+            let hint = "Use no subquery and at most two tables, or make such columns numeric.";
+            return refuse("a failed cast to one of its float or oid columns", hint);
+        }
         self.plan.steered = late
             || view
             || narrow_column
